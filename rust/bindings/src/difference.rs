@@ -1,0 +1,187 @@
+//! Subtraction, the PSF, detection and photometry.
+
+use crowdia_core::detect::{self as detection, Detection, Smoothing};
+use crowdia_core::fit::Shape;
+use crowdia_core::photometry::{self, Measurement, Scene};
+use crowdia_core::{ois, psf};
+use numpy::{IntoPyArray, PyArray1, PyArray3, ToPyArray};
+use pyo3::prelude::*;
+
+use crate::convert::{
+    Image, Planes, PyDifference, PyFrame, PyKernel, PyPoints, PyPsf, PyStars, planes, points, table,
+};
+use crate::pool::run;
+
+type Cube<'py> = Bound<'py, PyArray3<f32>>;
+
+#[derive(FromPyObject)]
+pub struct KernelSettings {
+    tile: usize,
+    smooth: bool,
+    max_degree: usize,
+    scale_degree: usize,
+    softening: f32,
+    reject: f32,
+}
+
+#[pyclass(frozen, module = "crowdia._core")]
+pub struct Subtractor(ois::Subtractor);
+
+#[pymethods]
+impl Subtractor {
+    #[new]
+    fn new(
+        py: Python,
+        reference: PyFrame,
+        radius: usize,
+        gaussians: Vec<(f64, usize)>,
+        settings: KernelSettings,
+    ) -> PyResult<Self> {
+        let KernelSettings { tile, smooth, max_degree, scale_degree, softening, reject } = settings;
+        let options = ois::Options {
+            tile,
+            max_degree: smooth.then_some(max_degree),
+            scale_degree,
+            softening,
+            reject,
+        };
+        let reference = reference.get()?;
+        run(py, || ois::Subtractor::new(&reference, ois::Basis::new(radius, &gaussians)?, options))
+            .map(Self)
+    }
+
+    fn subtract<'py>(
+        &self,
+        py: Python<'py>,
+        frame: PyFrame,
+        fwhm: f64,
+    ) -> PyResult<(Planes<'py>, Cube<'py>, f64, [f32; 3])> {
+        let frame = frame.get()?;
+        let ois::Difference { frame, kernel, slope, smoothing, reference_share } =
+            run(py, || self.0.subtract(&frame, fwhm))?;
+        Ok((
+            planes(py, frame),
+            kernel.planes().to_pyarray(py),
+            kernel.flux_scale(),
+            [slope, smoothing, reference_share],
+        ))
+    }
+}
+
+#[pyfunction]
+pub fn kernel_at<'py>(
+    py: Python<'py>,
+    kernel: PyKernel,
+    x: f64,
+    y: f64,
+) -> PyResult<Image<'py, f32>> {
+    let kernel = kernel.get()?;
+    Ok(run(py, || Ok(kernel.at(x, y)))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn measure_psf<'py>(
+    py: Python<'py>,
+    frame: PyFrame,
+    stars: PyStars,
+    table_degree: Option<usize>,
+) -> PyResult<([f64; 4], Cube<'py>, f64)> {
+    let (frame, stars) = (frame.get()?, stars.get()?);
+    let (psf, chi2) = run(py, || psf::measure(&frame, &stars, table_degree))?;
+    let Shape { xx, xy, yy } = psf.moffat().shape;
+    Ok(([xx, xy, yy, psf.moffat().beta], psf.table().to_pyarray(py), chi2))
+}
+
+fn with_scene<T: Send>(
+    py: Python,
+    from: &PyDifference,
+    work: impl FnOnce(&ois::Difference, Scene) -> T + Send,
+) -> PyResult<T> {
+    let (difference, psf, of_reference) = (from.get()?, from._psf.get()?, from._psf.of_reference);
+    run(py, || Ok(work(&difference, Scene::difference(&difference, &psf, of_reference))))
+}
+
+#[pyfunction]
+pub fn seeing(py: Python, difference: PyDifference) -> PyResult<(f64, f64)> {
+    with_scene(py, &difference, |_, scene| scene.seeing)
+}
+
+#[pyfunction]
+#[pyo3(signature = (difference, *, matched, threshold, fwhm, beta))]
+pub fn detect<'py>(
+    py: Python<'py>,
+    difference: PyDifference,
+    matched: bool,
+    threshold: f32,
+    fwhm: (f64, f64),
+    beta: (f64, f64),
+) -> PyResult<Image<'py, f64>> {
+    let smoothing = if matched { Smoothing::Matched } else { Smoothing::Cross };
+    let options = detection::Options { smoothing, threshold, fwhm, beta };
+    let found = with_scene(py, &difference, |difference, scene| {
+        detection::detect(difference, scene.seeing, &options)
+    })?;
+    let row = |Detection { model, significance, .. }| {
+        [
+            model.x,
+            model.y,
+            significance,
+            model.amplitude,
+            model.fwhm().0,
+            model.fwhm().1,
+            model.beta,
+        ]
+    };
+    Ok(table(py, found.into_iter().map(row)))
+}
+
+fn row(m: Measurement) -> [f64; 9] {
+    [
+        m.flux,
+        m.error,
+        m.chi2,
+        m.freedom,
+        m.coverage,
+        m.step[0],
+        m.step[1],
+        m.step_weight,
+        m.flags.into(),
+    ]
+}
+
+#[pyfunction]
+pub fn measure<'py>(
+    py: Python<'py>,
+    difference: PyDifference,
+    positions: PyPoints,
+    neighbours: PyPoints,
+) -> PyResult<Image<'py, f64>> {
+    let (positions, neighbours) = (points(&positions)?, points(&neighbours)?);
+    let found = with_scene(py, &difference, |_, scene| scene.measure(&positions, &neighbours))?;
+    Ok(table(py, found.into_iter().map(row)))
+}
+
+#[pyfunction]
+pub fn measure_direct<'py>(
+    py: Python<'py>,
+    frame: PyFrame,
+    psf: PyPsf,
+    positions: PyPoints,
+    neighbours: PyPoints,
+) -> PyResult<Image<'py, f64>> {
+    let (frame, psf, positions, neighbours) =
+        (frame.get()?, psf.get()?, points(&positions)?, points(&neighbours)?);
+    let found = run(py, || Ok(Scene::direct(&frame, &psf).measure(&positions, &neighbours)))?;
+    Ok(table(py, found.into_iter().map(row)))
+}
+
+#[pyfunction]
+pub fn starlight<'py>(
+    py: Python<'py>,
+    frame: PyFrame,
+    positions: PyPoints,
+    fwhm: f64,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    let (frame, positions) = (frame.get()?, points(&positions)?);
+    Ok(run(py, || Ok(photometry::starlight(&frame, &positions, fwhm)))?.into_pyarray(py))
+}

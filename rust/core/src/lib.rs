@@ -1,0 +1,34 @@
+//! The per-pixel work of crowdia. Nothing here knows of Python or of files.
+//!
+//! Arrays are indexed `[[y, x]]`, and position (0, 0) is the centre of the first pixel.
+//! Pixels are `f32`; sums and solves are `f64`. Parallel work is split in ways that do not
+//! depend on the number of threads, so neither do the results.
+
+pub mod background;
+pub mod calibrate;
+pub mod combine;
+pub mod cosmics;
+pub mod detect;
+pub mod error;
+pub mod filter;
+pub mod fit;
+pub mod flags;
+pub mod frame;
+mod linalg;
+pub mod noise;
+pub mod ois;
+pub mod photometry;
+mod polynomial;
+pub mod psf;
+pub mod register;
+pub mod repair;
+pub mod resample;
+pub mod scale;
+mod simd;
+pub mod stars;
+pub mod stats;
+#[cfg(test)]
+mod testing;
+
+pub use error::{Error, Result};
+pub use frame::Frame;

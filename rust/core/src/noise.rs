@@ -1,0 +1,84 @@
+//! What a frame's error planes say about the nature of its noise.
+
+use ndarray::{Array2, ArrayView2, Zip};
+
+use crate::filter::smooth;
+use crate::flags;
+use crate::frame::Frame;
+use crate::stats::median;
+
+/// How fast the variance of a pixel grows with its value: the inverse of the effective gain.
+///
+/// Neighbours share their sensitivity and read noise, so the ratio of their differences is
+/// the slope. It is zero if the errors were not derived from the pixels' own counts.
+pub fn variance_slope(frame: &Frame) -> f32 {
+    let (ny, nx) = frame.dim();
+    let error = frame.white_error();
+    let mut slopes: Vec<f32> = (0..ny)
+        .step_by(ny.div_ceil(32))
+        .flat_map(|y| (2..nx).map(move |x| ([y, x - 2], [y, x])))
+        .filter(|&(a, b)| flags::measured(frame.mask[a] | frame.mask[b]))
+        .map(|(a, b)| (error[a].powi(2) - error[b].powi(2)) / (frame.data[a] - frame.data[b]))
+        .filter(|slope| slope.is_finite())
+        .collect();
+    median(&mut slopes).max(0.0)
+}
+
+/// How much power interpolation has taken from the finest scale of the noise: 0 for
+/// uncorrelated pixels, and nearly 1 after a shift by half a pixel.
+///
+/// Along each axis the power spectrum is taken as `1 - smoothing * sin^4(k / 2)`, the form that
+/// cubic interpolation gives. Its mean, `1 - 3/8 smoothing`, is the error over the white error.
+pub fn smoothing(frame: &Frame) -> f32 {
+    let power =
+        |plane| frame.sample(plane, 10_000).iter().map(|&e| f64::from(e).powi(2)).sum::<f64>();
+    let ratio = (power(frame.error.view()) / power(frame.white_error())).sqrt() as f32;
+    if ratio < 1.0 { ((1.0 - ratio) * 8.0 / 3.0).min(1.0) } else { 0.0 }
+}
+
+/// The variance of a sum of pixels with these `weights`, over what white noise would give it.
+pub fn correlation_factor(weights: ArrayView2<f32>, smoothing: f32) -> f64 {
+    let mut autocorrelation = [1.0, -4.0, 6.0, -4.0, 1.0].map(|tap| -smoothing * tap / 16.0);
+    autocorrelation[2] += 1.0;
+    let product = |other: &Array2<f32>| {
+        Zip::from(weights).and(other).fold(0.0, |sum, &a, &b| sum + f64::from(a) * f64::from(b))
+    };
+    product(&smooth(weights, &autocorrelation)) / product(&weights.to_owned())
+}
+
+/// The variance of a pixel whose counts had been `residual` lower, which is what a model
+/// predicts. Weights from a pixel's own counts would favour the pixels that fell low.
+#[inline]
+pub fn model_variance(error: f32, residual: f32, slope: f32) -> f32 {
+    let variance = error * error;
+    (variance - slope * residual).clamp(0.5 * variance, 2.0 * variance)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::calibrate::add_noise;
+    use crate::register::Transform;
+    use crate::resample::resample;
+    use crate::testing::{normal_noise, rms, with_error};
+
+    #[test]
+    fn the_variance_slope_is_the_inverse_gain() {
+        let sky = with_error(normal_noise((64, 64), 1) * 20.0 + 1000.0, 0.0);
+        assert!((variance_slope(&add_noise(sky, 2.5, 4.0).unwrap()) - 0.4).abs() < 1e-3);
+    }
+
+    #[test]
+    fn the_noise_of_a_star_sized_sum_is_predicted_after_resampling() {
+        let taps = crate::filter::gaussian_taps(0.9);
+        let weights = Array2::from_shape_fn((taps.len(), taps.len()), |(y, x)| taps[y] * taps[x]);
+        for shift in [0.0, 0.25, 0.5] {
+            let transform = Transform::shift(shift, shift, (600, 600));
+            let frame = resample(&with_error(normal_noise((610, 610), 1), 1.0), &transform);
+            let scatter = rms(smooth(frame.data.view(), &taps).iter());
+            let factor = correlation_factor(weights.view(), smoothing(&frame));
+            let predicted = f64::from(crate::filter::noise_gain(&taps)) * factor.sqrt();
+            assert!((predicted / scatter - 1.0).abs() < 0.015, "{shift}: {predicted} {scatter}");
+        }
+    }
+}

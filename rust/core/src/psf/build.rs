@@ -1,0 +1,269 @@
+//! Measuring the PSF from a frame's bright stars.
+//!
+//! Every star is scaled and centred by a Moffat fit. What the Moffat leaves is then fitted
+//! pixel by pixel across the stars. Neighbours fall on different pixels for each star, so a
+//! robust fit ignores them.
+
+use ndarray::{Array2, Array3, Zip};
+use rayon::prelude::*;
+
+use super::Psf;
+use crate::error::{Error, Result};
+use crate::fit::{Moffat, Sample, least_squares, samples};
+use crate::flags;
+use crate::frame::{Frame, Window, nearest_pixel};
+use crate::linalg::{LeastSquares, dot};
+use crate::polynomial::{monomials, term_count};
+use crate::resample::interpolate;
+use crate::stars::{Star, StarList};
+use crate::stats::{median_and_sigma, median_of};
+
+const MOST_STARS: usize = 150;
+/// The table reaches this many FWHM from the centre.
+const REACH: f64 = 3.0;
+
+/// The PSF of `frame`, and the reduced chi-square of a typical star about the Moffat alone.
+///
+/// The table varies across the frame up to `table_degree`, as far as there are stars for it.
+/// With `None` there is no table.
+pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> Result<(Psf, f64)> {
+    let too_few = Error::TooFewStars { found: 0, needed: 1 };
+    let fwhm = stars.fwhm().ok_or(too_few.clone())?;
+    let radius = (REACH * fwhm).ceil() as usize;
+    let observe = |psf: &Psf| -> Result<Vec<Stamp>> {
+        let brightest = &stars.stars[..stars.stars.len().min(2 * MOST_STARS)];
+        let mut stamps: Vec<_> =
+            brightest.par_iter().filter_map(|star| Stamp::new(frame, psf, star, radius)).collect();
+        stamps.truncate(MOST_STARS);
+        let typical = median_of(stamps.iter().map(|stamp| stamp.misfit)).max(1.0);
+        // A blend or a galaxy fits worse than the others, and gets less say.
+        stamps
+            .iter_mut()
+            .for_each(|stamp| stamp.weight /= (stamp.misfit / typical).max(1.0).powi(2) as f32);
+        if stamps.is_empty() { Err(too_few.clone()) } else { Ok(stamps) }
+    };
+
+    let mut psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, fwhm, 3.0), frame.dim())?;
+    for _ in 0..3 {
+        let (mean, variance) = regress(&observe(&psf)?, 0, frame.dim());
+        let sample = |((_, row, column), &extra): ((usize, usize, usize), &f32)| {
+            let (x, y) = (column as f64 - radius as f64, row as f64 - radius as f64);
+            let value = psf.moffat.profile(x, y) + f64::from(extra);
+            Sample {
+                x,
+                y,
+                value,
+                weight: (f64::from(variance[[0, row, column]]) + (0.01 * value).powi(2)).recip(),
+            }
+        };
+        let profile: Vec<Sample> = mean.indexed_iter().map(sample).collect();
+        // At a limit of beta the fit cannot move freely; holding beta lets the rest settle.
+        let fit = least_squares(psf.moffat, Moffat::ALL, &profile)
+            .and_then(|fit| least_squares(fit.model, Moffat::CORE, &profile));
+        psf = fit.and_then(|fit| Psf::from_moffat(fit.model, frame.dim()).ok()).unwrap_or(psf);
+    }
+    let mut stamps = observe(&psf)?;
+    let chi2 = median_of(stamps.iter().take(20).map(|stamp| stamp.chi2));
+    let Some(most) = table_degree else { return Ok((psf, chi2)) };
+    let degree = (1..=most).rfind(|&degree| stamps.len() >= 10 * term_count(degree)).unwrap_or(0);
+    // The second round restores what interpolation smoothed away in the first.
+    for round in 0..2 {
+        if round > 0 {
+            stamps = observe(&psf)?;
+        }
+        let (mut table, variance) = regress(&stamps, degree, frame.dim());
+        shrink(&mut table, &variance);
+        psf = Psf::new(psf.moffat, table, frame.dim())?;
+    }
+    Ok((psf, chi2))
+}
+
+/// One star less the Moffat, centred, in units of the Moffat's peak.
+struct Stamp {
+    position: (f64, f64),
+    extra: Array2<f32>,
+    weight: Array2<f32>,
+    /// Reduced chi-square of the core about the Moffat, from the pixels' errors.
+    chi2: f64,
+    /// The mean weighted square of the core's residual about the whole PSF.
+    misfit: f64,
+}
+
+impl Stamp {
+    fn new(frame: &Frame, psf: &Psf, star: &Star, radius: usize) -> Option<Self> {
+        let at = nearest_pixel(star.x, star.y, frame.dim())?;
+        let window = Window::around(at, radius + 3, frame.dim());
+        let core_radius = (1.2 * star.major).max(2.3);
+        let distance = |p: &Sample| (p.x - star.x).hypot(p.y - star.y);
+        let floor = 1e-7 * frame.data[at].abs().max(1e-10);
+        let pixels = samples(frame, &window, floor);
+        let mut core: Vec<Sample> =
+            pixels.iter().filter(|p| distance(p) < core_radius).copied().collect();
+        let whole =
+            Window::around(at, 1, frame.dim()).pixels().all(|p| flags::measured(frame.mask[p]));
+        if !whole || (core.len() as f64) < 2.6 * core_radius * core_radius {
+            return None;
+        }
+        // Equal weights give a bright star and a faint one the same amplitude for their flux.
+        let own_weights: Vec<f64> = core.iter().map(|p| p.weight).collect();
+        core.iter_mut().for_each(|p| p.weight = own_weights[0]);
+
+        let mut model =
+            Moffat { x: star.x, y: star.y, amplitude: star.flux / psf.moffat_flux, ..psf.moffat };
+        let residual = |model: &Moffat, p: &Sample| {
+            p.value - model.amplitude * model.profile(p.x - model.x, p.y - model.y)
+        };
+        let mut crowding = 0.0;
+        for _ in 0..2 {
+            let ring = pixels.iter().filter(|p| distance(p) > radius as f64 - 1.0);
+            let (sky, scatter) =
+                median_and_sigma(&mut ring.map(|p| residual(&model, p) as f32).collect::<Vec<_>>());
+            (model.sky, crowding) = (sky.into(), scatter);
+            model = least_squares(model, Moffat::PLACEMENT, &core)?.model;
+        }
+        if model.amplitude <= 0.0 || (model.x - star.x).hypot(model.y - star.y) > 1.0 {
+            return None;
+        }
+        let squares = core
+            .iter()
+            .zip(own_weights)
+            .map(|(p, weight)| weight * (residual(&model, p) - model.sky).powi(2));
+        let chi2 = squares.sum::<f64>() / (core.len() - 3) as f64;
+
+        let table = psf.table_at(model.x, model.y);
+        let middle = (table.nrows() / 2) as f64;
+        let known = |dx: f64, dy: f64| interpolate(table.view(), middle + dx, middle + dy);
+        let (y0, x0, amplitude) = (window.y.start, window.x.start, model.amplitude as f32);
+        let left = Array2::from_shape_fn(window.dim(), |(row, column)| {
+            let (dx, dy) = ((x0 + column) as f64 - model.x, (y0 + row) as f64 - model.y);
+            (frame.data[[y0 + row, x0 + column]] - model.sky as f32) / amplitude
+                - model.profile(dx, dy) as f32
+                - known(dx, dy)
+        });
+        let usable = crate::filter::spread(frame.mask.slice(window.slice()), 2).mapv(flags::usable);
+        let side = 2 * radius + 1;
+        let (mut extra, mut weight) = (Array2::zeros((side, side)), Array2::zeros((side, side)));
+        let (mut misfit, mut count) = (0.0, 0.0);
+        Zip::indexed(&mut extra).and(&mut weight).for_each(|(row, column), extra, weight| {
+            let (dx, dy) = (column as f64 - radius as f64, row as f64 - radius as f64);
+            let (x, y) = (model.x + dx - x0 as f64, model.y + dy - y0 as f64);
+            let Some(p) = nearest_pixel(x, y, window.dim()).filter(|&p| usable[p]) else { return };
+            let noise = frame.error[[y0 + p[0], x0 + p[1]]].max(crowding).max(floor) / amplitude;
+            let new = interpolate(left.view(), x, y);
+            *extra = new + known(dx, dy);
+            // No two stars agree to better than a percent of their light, or 1e-4 of their peak.
+            *weight =
+                (noise.powi(2) + (0.01 * model.profile(dx, dy) as f32).powi(2) + 1e-8).recip();
+            if dx.hypot(dy) < core_radius {
+                (misfit, count) = (misfit + f64::from(*weight * new * new), count + 1.0);
+            }
+        });
+        (count > 0.0).then(|| Self {
+            position: (model.x, model.y),
+            extra,
+            weight,
+            chi2,
+            misfit: misfit / count,
+        })
+    }
+}
+
+/// For each pixel of the stamps, a polynomial of the stars' positions: its coefficients, and
+/// their variances.
+fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<f32>, Array3<f32>) {
+    let terms: Vec<_> = stamps
+        .iter()
+        .map(|stamp| monomials(degree, stamp.position.0, stamp.position.1, dim))
+        .collect();
+    let (count, side) = (term_count(degree), stamps[0].extra.nrows());
+    let (mut table, mut variance) =
+        (Array3::zeros((count, side, side)), Array3::zeros((count, side, side)));
+    let along = ndarray::Axis(0);
+    Zip::indexed(table.lanes_mut(along)).and(variance.lanes_mut(along)).par_for_each(
+        |(row, column), mut table, mut variance| {
+            let points: Vec<(&[f64], f64, f64)> = (stamps.iter().zip(&terms))
+                .map(|(stamp, terms)| {
+                    (
+                        &terms[..],
+                        stamp.extra[[row, column]].into(),
+                        stamp.weight[[row, column]].into(),
+                    )
+                })
+                .filter(|point| point.2 > 0.0)
+                .collect();
+            variance.fill(1.0);
+            let mut coefficients = vec![0.0; count];
+            coefficients[0] = median_of(points.iter().map(|point| point.1));
+            for _ in 0..3 {
+                let pulls: Vec<f64> = points
+                    .iter()
+                    .map(|(terms, value, weight)| {
+                        (value - dot(terms, &coefficients)).powi(2) * weight
+                    })
+                    .collect();
+                let scale = (median_of(pulls.iter().copied()) / 0.455).max(1.0);
+                let mut fit = LeastSquares::new(count);
+                for ((terms, value, weight), pull) in points.iter().zip(pulls) {
+                    // Tukey's biweight, which reaches zero at four sigma.
+                    fit.add(
+                        terms,
+                        *value,
+                        weight / scale * (1.0 - pull / (16.0 * scale)).max(0.0).powi(2),
+                    );
+                }
+                let Some(solver) = fit.solver().filter(|_| points.len() >= count) else { return };
+                coefficients = solver.solve(&fit.rhs);
+                for i in 0..count {
+                    (table[i], variance[i]) =
+                        (coefficients[i] as f32, solver.covariance(i)[i] as f32);
+                }
+            }
+        },
+    );
+    (table, variance)
+}
+
+/// Scales each ring of each plane by the share of its power that is not noise, with a margin,
+/// so that a PSF which is a Moffat, or does not vary, gains no noise from the table.
+fn shrink(table: &mut Array3<f32>, variance: &Array3<f32>) {
+    let radius = table.dim().1 / 2;
+    let ring = |(row, column): (usize, usize)| {
+        (row.abs_diff(radius) as f64).hypot(column.abs_diff(radius) as f64) as usize / 2
+    };
+    for (mut plane, variance) in table.outer_iter_mut().zip(variance.outer_iter()) {
+        let mut sums = vec![(0.0, 0.0); radius + 1];
+        for (at, value) in plane.indexed_iter() {
+            let (power, count) = &mut sums[ring(at)];
+            (*power, *count) = (*power + value * value / variance[at].max(1e-20), *count + 1.0);
+        }
+        for (at, value) in plane.indexed_iter_mut() {
+            let (power, count) = sums[ring(at)];
+            *value *=
+                if 2 * ring(at) < radius { (1.0 - 1.5 * count / power).max(0.0) } else { 0.0 };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{random_stars, star_field};
+
+    #[test]
+    fn a_lopsided_profile_is_recovered_in_a_crowded_field() {
+        let doubled =
+            |&[x, y, flux]: &[f64; 3]| [[x, y, 0.8 * flux], [x + 2.0, y + 1.0, 0.2 * flux]];
+        let stars: Vec<_> = random_stars(500, 400, 1).iter().flat_map(doubled).collect();
+        let frame = star_field(&stars, 400, 3.0, 2);
+        let (psf, _) = measure(&frame, &crate::stars::find(&frame, 400), Some(2)).unwrap();
+
+        let alone = star_field(&doubled(&[20.0, 20.0, 1e9]), 41, 3.0, 3);
+        let centre = crate::stars::find(&alone, 1).stars[0];
+        let model = psf.render(centre.x + 180.0, centre.y + 180.0, [180, 180], (41, 41));
+        let truth = (&alone.data - 100.0) / 1e9;
+        let peak = truth.fold(0.0f32, |a, &b| a.max(b));
+        let worst = (&model - &truth).fold(0.0f32, |a, &b| a.max(b.abs()));
+        assert!(worst < 0.02 * peak, "{}", worst / peak);
+        assert!(((&model * &truth).sum() / (&model * &model).sum() - 1.0).abs() < 0.01);
+    }
+}

@@ -1,0 +1,170 @@
+//! A first transform between two star lists, from triangles of neighbouring stars.
+//!
+//! The ratios of a triangle's sides survive any shift, rotation, scale and mirroring. Each
+//! pair of like triangles proposes a similarity, which the other stars confirm or refute.
+
+use super::transform::Point;
+
+/// Stars agree if they lie within this many pixels.
+pub const TOLERANCE: f64 = 2.0;
+
+/// A shift, rotation and scale, after an optional mirroring.
+#[derive(Debug, Clone, Copy)]
+pub struct Similarity {
+    /// The rotation and scale, as a complex factor.
+    factor: Point,
+    offset: Point,
+    parity: f64,
+}
+
+impl Similarity {
+    /// The least-squares similarity that takes the first point of each pair to the second.
+    pub fn fit(pairs: &[(Point, Point)]) -> Self {
+        let mean = |side: fn(&(Point, Point)) -> Point| {
+            [0, 1].map(|i| pairs.iter().map(|pair| side(pair)[i]).sum::<f64>() / pairs.len() as f64)
+        };
+        let (from, to) = (mean(|pair| pair.0), mean(|pair| pair.1));
+        let [direct, mirrored] = [1.0, -1.0].map(|parity| {
+            let (mut real, mut imaginary, mut norm) = (0.0, 0.0, 0.0);
+            for (a, b) in pairs {
+                let (ax, ay) = (a[0] - from[0], parity * (a[1] - from[1]));
+                let (bx, by) = (b[0] - to[0], b[1] - to[1]);
+                real += ax * bx + ay * by;
+                imaginary += ax * by - ay * bx;
+                norm += ax * ax + ay * ay;
+            }
+            let turned = Self { factor: [real / norm, imaginary / norm], offset: [0.0; 2], parity };
+            let moved = turned.apply(from);
+            Self { offset: [to[0] - moved[0], to[1] - moved[1]], ..turned }
+        });
+        if direct.scale() >= mirrored.scale() { direct } else { mirrored }
+    }
+
+    pub fn apply(&self, [x, y]: Point) -> Point {
+        let ([a, b], y) = (self.factor, self.parity * y);
+        [a * x - b * y + self.offset[0], b * x + a * y + self.offset[1]]
+    }
+
+    fn scale(&self) -> f64 {
+        self.factor[0].hypot(self.factor[1])
+    }
+
+    /// The logarithm of the chance that a false proposal looks as much like one camera's frames.
+    fn log_chance(&self) -> f64 {
+        let likenesses = [(self.scale() - 1.0).abs() < 0.005, self.factor[1].abs() < 0.015];
+        likenesses.into_iter().map(|holds| if holds { 0.01f64.ln() } else { 0.0 }).sum()
+    }
+}
+
+/// Points sorted by x, for finding those near a position.
+pub struct Index(Vec<(Point, usize)>);
+
+impl Index {
+    pub fn new(points: &[Point]) -> Self {
+        let mut sorted: Vec<_> = points.iter().copied().zip(0..).collect();
+        sorted.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
+        Self(sorted)
+    }
+
+    /// The distance and number of each point within `radius` of `at`.
+    fn within(&self, at: Point, radius: f64) -> impl Iterator<Item = (f64, usize)> {
+        let first = self.0.partition_point(|(point, _)| point[0] < at[0] - radius);
+        (self.0[first..].iter())
+            .take_while(move |(point, _)| point[0] <= at[0] + radius)
+            .map(move |&(point, number)| (distance(point, at), number))
+            .filter(move |&(distance, _)| distance <= radius)
+    }
+
+    /// Pairs (number in `points`, number in this index) of near points. None is used twice.
+    pub fn pair(&self, points: impl Iterator<Item = Point>) -> Vec<(usize, usize)> {
+        let mut taken = vec![false; self.0.len()];
+        let nearest = |(i, point)| {
+            Some((i, self.within(point, TOLERANCE).min_by(|a, b| a.0.total_cmp(&b.0))?.1))
+        };
+        let unused = |&(_, j): &(usize, usize)| !std::mem::replace(&mut taken[j], true);
+        points.enumerate().filter_map(nearest).filter(unused).collect()
+    }
+}
+
+pub fn distance(a: Point, b: Point) -> f64 {
+    ((a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)).sqrt()
+}
+
+/// The triangles that each point forms with its near neighbours: the two shorter sides over
+/// the longest, and the corners in the order of the sides opposite them.
+fn triangles(points: &[Point], neighbours: usize) -> (Vec<Point>, Vec<[Point; 3]>) {
+    let mut triples = Vec::new();
+    for (i, &point) in points.iter().enumerate() {
+        let mut others: Vec<usize> = (0..points.len()).filter(|&j| j != i).collect();
+        others.sort_by(|&a, &b| distance(points[a], point).total_cmp(&distance(points[b], point)));
+        others.truncate(neighbours);
+        for (rank, &j) in others.iter().enumerate() {
+            triples.extend(others[..rank].iter().map(|&k| [i, j, k]));
+        }
+    }
+    triples.iter_mut().for_each(|triple| triple.sort_unstable());
+    triples.sort_unstable();
+    triples.dedup();
+    let describe = |triple: [usize; 3]| {
+        let [a, b, c] = triple.map(|i| points[i]);
+        let mut sides = [(distance(b, c), a), (distance(a, c), b), (distance(a, b), c)];
+        sides.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let ratios = [sides[0].0 / sides[2].0, sides[1].0 / sides[2].0];
+        (sides[0].0 > 2.0 * TOLERANCE).then(|| (ratios, sides.map(|side| side.1)))
+    };
+    triples.into_iter().filter_map(describe).unzip()
+}
+
+/// Pairs (number in `reference`, number in `frame`) of the same stars. Both lists start with
+/// their brightest, and `area` is the frame's in pixels.
+pub fn correspond(reference: &[Point], frame: &[Point], area: f64) -> Option<Vec<(usize, usize)>> {
+    let index = Index::new(frame);
+    let mut tried = 0.0f64;
+    // A few bright stars usually do. Fainter ones serve where the frames overlap little.
+    for (count, neighbours) in [(25, 6), (80, 6), (300, 5)] {
+        let [(reference_ratios, reference_corners), (frame_ratios, frame_corners)] =
+            [reference, frame]
+                .map(|points| triangles(&points[..count.min(points.len())], neighbours));
+        let like = Index::new(&frame_ratios);
+        let mut proposals: Vec<_> = (reference_ratios.iter().enumerate())
+            .flat_map(|(i, &ratios)| {
+                like.within(ratios, 0.01).map(move |(misfit, j)| (misfit, i, j))
+            })
+            .collect();
+        proposals.sort_by(|a, b| a.0.total_cmp(&b.0));
+        for (_, i, j) in proposals.into_iter().take(3000) {
+            let corners = [0, 1, 2].map(|k| (reference_corners[i][k], frame_corners[j][k]));
+            let similarity = Similarity::fit(&corners);
+            if !(0.2..5.0).contains(&similarity.scale()) {
+                continue;
+            }
+            tried += 1.0;
+            let moved = || reference.iter().map(|&point| similarity.apply(point));
+            let pairs = index.pair(moved());
+            // Chance pairs, from the density around each star and from that of the whole frame.
+            let close =
+                moved().map(|point| index.within(point, 8.0 * TOLERANCE).count()).sum::<usize>();
+            let even =
+                (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2)
+                    / area;
+            let expected = even.max(close.saturating_sub(pairs.len()) as f64 / 63.0);
+            let log_chance =
+                log_poisson_tail(pairs.len().saturating_sub(3), expected) + similarity.log_chance();
+            // With many stars a true match is overwhelming, so much more is asked of it.
+            let needed = if expected < 0.05 { 1e-3f64 } else { 1e-8 };
+            if pairs.len() >= 3 && log_chance + tried.ln() < needed.ln() {
+                return Some(pairs);
+            }
+        }
+        if count >= reference.len().max(frame.len()) {
+            break;
+        }
+    }
+    None
+}
+
+/// Chernoff's bound on the logarithm of the chance of `count` or more events.
+fn log_poisson_tail(count: usize, expected: f64) -> f64 {
+    let count = count as f64;
+    if count <= expected { 0.0 } else { count - expected - count * (count / expected).ln() }
+}

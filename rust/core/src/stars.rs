@@ -1,0 +1,215 @@
+//! Finding the stars of a frame, and its seeing.
+
+use ndarray::{Array2, Zip};
+use rayon::prelude::*;
+
+use crate::filter::{box_taps, gaussian_taps, local_maxima, noise_gain, weighted_mean};
+use crate::fit::{Gaussian, least_squares, samples};
+use crate::flags;
+use crate::frame::{Frame, Window, nearest_pixel};
+use crate::stats::{median_of, quantile};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Star {
+    pub x: f64,
+    pub y: f64,
+    /// The integral of the fitted Gaussian. It ranks stars, and misses their wings.
+    pub flux: f64,
+    /// One sigma of either coordinate.
+    pub position_error: f64,
+    /// Full widths at half maximum.
+    pub major: f64,
+    pub minor: f64,
+}
+
+/// The stars of a frame, brightest first, and the widths that they share.
+#[derive(Debug, Clone, Default)]
+pub struct StarList {
+    pub stars: Vec<Star>,
+    /// The typical major and minor FWHM, if there are stars.
+    pub seeing: Option<(f64, f64)>,
+}
+
+impl StarList {
+    pub fn fwhm(&self) -> Option<f64> {
+        self.seeing.map(|(major, minor)| (major * minor).sqrt())
+    }
+}
+
+/// Significance that a peak needs to be fitted.
+const THRESHOLD: f32 = 6.0;
+/// Sources narrower than this may be cosmic hits; they count as stars only if most agree.
+const UNDERSAMPLED: f64 = 1.7;
+
+/// Centres up to about `most` stars by seven-parameter Gaussian fits.
+///
+/// Hot pixels, cosmic hits and saturated stars are left out.
+pub fn find(frame: &Frame, most: usize) -> StarList {
+    let floor = frame.error_floor();
+    let peaks = spread_out(peaks(frame), most, frame.dim());
+    let mut stars: Vec<Star> =
+        peaks.par_iter().filter_map(|&at| centre(frame, at, floor)).collect();
+    stars.sort_by(|a, b| b.flux.total_cmp(&a.flux));
+    let Some((major, minor)) = seeing(&stars) else { return StarList::default() };
+    let mut kept: Vec<Star> = Vec::with_capacity(stars.len());
+    let mut taken = Array2::from_elem(frame.dim(), false);
+    for star in stars {
+        let at = [star.y.round() as usize, star.x.round() as usize];
+        if star.minor > 0.7 * minor && star.major < 2.0 * major && !taken[at] {
+            // Noise can put two peaks on one broad star.
+            taken
+                .slice_mut(Window::around(at, (0.5 * minor) as usize, frame.dim()).slice())
+                .fill(true);
+            kept.push(star);
+        }
+    }
+    StarList { stars: kept, seeing: Some((major, minor)) }
+}
+
+/// How far each pixel's close surroundings stand above its wider ones, in units of sky noise.
+pub(crate) fn contrast(frame: &Frame) -> Array2<f32> {
+    let (usable, taps) = (frame.indicator(flags::usable), gaussian_taps(1.2));
+    let mut contrast = weighted_mean(frame.data.view(), usable.view(), &taps);
+    contrast -= &weighted_mean(frame.data.view(), usable.view(), &box_taps(7));
+    let noise = frame.typical_error() * noise_gain(&taps);
+    Zip::from(&mut contrast).and(&usable).for_each(|contrast, usable| *contrast *= usable / noise);
+    contrast
+}
+
+/// Peaks that could be stars, most significant first.
+fn peaks(frame: &Frame) -> Vec<[usize; 2]> {
+    let contrast = contrast(frame);
+    let mut peaks = local_maxima(contrast.view(), THRESHOLD);
+    peaks.retain(|&at| is_extended(frame, at));
+    peaks.sort_by(|&a, &b| contrast[b].total_cmp(&contrast[a]));
+    peaks
+}
+
+/// Whether the light at `at` is all usable and spreads to neighbours along both axes.
+fn is_extended(frame: &Frame, at: [usize; 2]) -> bool {
+    let core = Window::around(at, 1, frame.dim());
+    if core.dim() != (3, 3) || !core.pixels().all(|p| flags::usable(frame.mask[p])) {
+        return false;
+    }
+    let data = &frame.data;
+    let [y, x] = at;
+    let mut around: Vec<f32> =
+        Window::around(at, 3, frame.dim()).pixels().map(|p| data[p]).collect();
+    let sky = quantile(&mut around, 0.25);
+    let beside = (data[[y, x - 1]] + data[[y, x + 1]]).min(data[[y - 1, x]] + data[[y + 1, x]]);
+    // A star of FWHM 1.2 px still puts 15% of its peak into each neighbour.
+    0.5 * beside - sky > 0.12 * (data[at] - sky)
+}
+
+/// The first `most / 2` peaks, then the best of the rest from each part of the frame in turn.
+/// A cluster would otherwise take every place, and leave the corners without a star.
+fn spread_out(mut peaks: Vec<[usize; 2]>, most: usize, dim: (usize, usize)) -> Vec<[usize; 2]> {
+    const PARTS: usize = 6;
+    if peaks.len() > most {
+        let mut ranks = [[0; PARTS]; PARTS];
+        let mut ranked: Vec<(usize, [usize; 2])> = Vec::new();
+        for at in peaks.split_off(most / 2) {
+            let rank = &mut ranks[at[0] * PARTS / dim.0][at[1] * PARTS / dim.1];
+            *rank += 1;
+            ranked.push((*rank, at));
+        }
+        ranked.sort_by_key(|&(rank, _)| rank);
+        peaks.extend(ranked.iter().take(most - most / 2).map(|&(_, at)| at));
+    }
+    peaks
+}
+
+fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Star> {
+    let (sky, width) = rough_profile(frame, at);
+    let radius = (width.round() as usize).clamp(3, 14);
+    let mut pixels = samples(frame, &Window::around(at, radius, frame.dim()), floor);
+    let (x, y) = (at[1] as f64, at[0] as f64);
+    pixels.retain(|p| (p.x - x).hypot(p.y - y) < radius as f64 + 0.5);
+    // No star is a Gaussian. Equal weights keep the fit on the core, and make the width the
+    // same for bright and faint stars.
+    let weight = f64::from(frame.error[at].max(floor)).powi(-2);
+    pixels.iter_mut().for_each(|pixel| pixel.weight = weight);
+    let start = Gaussian::round(sky, f64::from(frame.data[at]) - sky, x, y, width);
+    let fit = least_squares(start, Gaussian::ALL, &pixels)?;
+    let (star, (major, minor)) = (fit.model, fit.model.fwhm());
+    let sound = star.amplitude > 3.0 * fit.errors[1]
+        && (star.x - x).hypot(star.y - y) < 1.0 + 0.25 * width
+        && nearest_pixel(star.x, star.y, frame.dim()).is_some()
+        && major < 3.0 * radius as f64
+        && major < 4.0 * minor;
+    let position_error = fit.errors[2].hypot(fit.errors[3]) / 2f64.sqrt();
+    sound.then(|| Star { x: star.x, y: star.y, flux: star.flux(), position_error, major, minor })
+}
+
+/// The sky and the FWHM, from how far the light reaches along the four half axes.
+fn rough_profile(frame: &Frame, at: [usize; 2]) -> (f64, f64) {
+    let ray = |(dy, dx): (isize, isize)| {
+        (1..=16).map_while(move |step| {
+            let p = [at[0].checked_add_signed(dy * step)?, at[1].checked_add_signed(dx * step)?];
+            frame.data.get(p).map(|&value| f64::from(value))
+        })
+    };
+    let rays = [(0, 1), (0, -1), (1, 0), (-1, 0)].map(ray);
+    let sky = median_of(rays.clone().map(|ray| ray.fold(f64::MAX, f64::min)));
+    let half = 0.5 * (sky + f64::from(frame.data[at]));
+    let reach = median_of(rays.map(|ray| ray.take_while(|&value| value > half).count() as f64));
+    (sky, (2.0 * reach + 1.0).max(1.5))
+}
+
+/// The major and minor FWHM of the largest group of bright sources that look alike.
+fn seeing(sources: &[Star]) -> Option<(f64, f64)> {
+    let sources = &sources[..sources.len().min(200)];
+    let alike = |a: &Star, b: &Star| {
+        (a.major / b.major).ln().abs() < 0.15 && (a.minor / b.minor).ln().abs() < 0.15
+    };
+    let largest_group = |narrow: bool| {
+        (sources.iter().rev())
+            .filter(|star| (star.minor < UNDERSAMPLED) == narrow)
+            .map(|star| sources.iter().filter(|other| alike(star, other)).collect::<Vec<_>>())
+            .max_by_key(Vec::len)
+            .unwrap_or_default()
+    };
+    let widths = |group: &[&Star]| {
+        (median_of(group.iter().map(|s| s.major)), median_of(group.iter().map(|s| s.minor)))
+    };
+    let (narrow, wide) = (largest_group(true), largest_group(false));
+    let all_narrow = sources.iter().filter(|star| star.minor < UNDERSAMPLED).count();
+    let (major, minor) = widths(&narrow);
+    if narrow.len() > wide.len().max(2) && 2 * narrow.len() > all_narrow && major < 1.5 * minor {
+        return Some((major, minor));
+    }
+    // Among many hits a few are always blunt; they do not make a seeing.
+    (!wide.is_empty() && (widths(&wide).1 > 1.2 * UNDERSAMPLED || 4 * wide.len() > all_narrow))
+        .then(|| widths(&wide))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{random_stars, star_field};
+
+    #[test]
+    fn positions_and_seeing_are_recovered_among_hot_pixels() {
+        for fwhm in [1.4, 2.5, 8.0] {
+            let truth = random_stars(30, 400, 1);
+            let mut frame = star_field(&truth, 400, fwhm, 2);
+            for [x, y, flux] in random_stars(300, 400, 3) {
+                frame.data[[y as usize, x as usize]] += flux as f32;
+            }
+            let found = find(&frame, 100);
+            assert!(
+                (found.fwhm().unwrap() / fwhm - 1.0).abs() < 0.03,
+                "{fwhm}: {:?}",
+                found.seeing
+            );
+            let is_true = |s: &&Star| truth.iter().any(|t| (t[0] - s.x).hypot(t[1] - s.y) < 0.3);
+            let right = found.stars.iter().filter(is_true).count();
+            assert!(right >= 15 && found.stars.len() - right <= 2, "{fwhm}: {right}");
+        }
+    }
+
+    #[test]
+    fn an_empty_sky_has_no_seeing() {
+        assert!(find(&star_field(&[], 100, 3.0, 1), 100).seeing.is_none());
+    }
+}

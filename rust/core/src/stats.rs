@@ -1,0 +1,106 @@
+//! Robust statistics of samples. An empty sample gives NaN.
+
+use std::f64::consts::{FRAC_1_SQRT_2, TAU};
+
+/// Standard deviation of a normal distribution over its median absolute deviation.
+pub const MAD_TO_SIGMA: f32 = 1.482_602;
+
+/// The value below which `fraction` of the sample lies. Reorders the sample.
+pub fn quantile(values: &mut [f32], fraction: f64) -> f32 {
+    if values.is_empty() {
+        return f32::NAN;
+    }
+    let position = fraction * (values.len() - 1) as f64;
+    let (_, &mut low, above) = values.select_nth_unstable_by(position as usize, f32::total_cmp);
+    if position.fract() == 0.0 {
+        return low;
+    }
+    let high = above.iter().copied().fold(f32::INFINITY, f32::min);
+    low + (high - low) * position.fract() as f32
+}
+
+pub fn median(values: &mut [f32]) -> f32 {
+    quantile(values, 0.5)
+}
+
+pub fn median_of(values: impl IntoIterator<Item = f64>) -> f64 {
+    f64::from(median(&mut values.into_iter().map(|v| v as f32).collect::<Vec<_>>()))
+}
+
+/// The median, and the standard deviation that the median absolute deviation implies.
+pub fn median_and_sigma(values: &mut [f32]) -> (f32, f32) {
+    let centre = median(values);
+    let mut deviations: Vec<f32> = values.iter().map(|v| (v - centre).abs()).collect();
+    (centre, MAD_TO_SIGMA * median(&mut deviations))
+}
+
+/// The result of [`clipped`].
+#[derive(Debug, Clone, Copy)]
+pub struct Clipped {
+    pub mean: f64,
+    /// Standard deviation of the parent distribution: the clipping is corrected for.
+    pub sigma: f64,
+    pub count: usize,
+}
+
+/// Mean and standard deviation of the values within `kappa` sigma, iterated from the median.
+pub fn clipped(values: &mut [f32], kappa: f64) -> Clipped {
+    let (centre, sigma) = median_and_sigma(values);
+    // Integer counts with little noise have no median deviation: start from all of them.
+    let sigma = if sigma > 0.0 { f64::from(sigma) } else { f64::INFINITY };
+    let mut state = Clipped { mean: f64::from(centre), sigma, count: 0 };
+    for _ in 0..20 {
+        let limit = kappa * state.sigma;
+        let (mut count, mut sum, mut squares) = (0usize, 0.0, 0.0);
+        for offset in values.iter().map(|&v| f64::from(v) - state.mean) {
+            if offset.abs() <= limit {
+                count += 1;
+                sum += offset;
+                squares += offset * offset;
+            }
+        }
+        if count == 0 {
+            break;
+        }
+        let shift = sum / count as f64;
+        let variance = (squares - sum * shift).max(0.0) / (count as f64 - 1.0).max(1.0);
+        let settled = count == state.count;
+        let sigma = variance.sqrt() / truncated_sigma(kappa);
+        state = Clipped { mean: state.mean + shift, sigma, count };
+        if settled {
+            break;
+        }
+    }
+    state
+}
+
+/// Standard deviation of a unit normal distribution that is cut at `kappa` on both sides.
+fn truncated_sigma(kappa: f64) -> f64 {
+    let density = (-0.5 * kappa * kappa).exp() / TAU.sqrt();
+    (1.0 - 2.0 * kappa * density / libm::erf(kappa * FRAC_1_SQRT_2)).sqrt()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::normal_noise;
+
+    #[test]
+    fn quantiles_interpolate() {
+        assert_eq!(median(&mut [4.0, 1.0, 3.0, 2.0]), 2.5);
+        assert_eq!(quantile(&mut [5.0, 1.0, 3.0], 1.0), 5.0);
+        assert!(median(&mut []).is_nan());
+    }
+
+    #[test]
+    fn clipped_sigma_is_that_of_the_parent_distribution() {
+        // The tolerance is four standard errors, which grow as the cut tightens.
+        for (kappa, tolerance) in [(1.5, 0.02), (2.0, 0.01), (3.0, 0.005), (6.0, 0.005)] {
+            let mut values = normal_noise((400, 1000), 1).into_raw_vec_and_offset().0;
+            values[..100].fill(1e4);
+            let found = clipped(&mut values, kappa);
+            assert!((found.sigma - 1.0).abs() < tolerance, "kappa {kappa}: {found:?}");
+            assert!(found.mean.abs() < 0.015);
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! Synthetic images for the unit tests.
+
+use ndarray::Array2;
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use rand_distr::StandardNormal;
+
+use crate::filter::FWHM_PER_SIGMA;
+use crate::frame::{Frame, Window};
+
+pub fn normal_noise(dim: (usize, usize), seed: u64) -> Array2<f32> {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    Array2::from_shape_simple_fn(dim, || rng.sample(StandardNormal))
+}
+
+pub fn with_error(data: Array2<f32>, error: f32) -> Frame<'static> {
+    let dim = data.dim();
+    Frame::from_planes(data, Array2::from_elem(dim, error), Array2::zeros(dim))
+}
+
+pub fn rms<'a>(values: impl Iterator<Item = &'a f32>) -> f64 {
+    let (count, sum) =
+        values.fold((0.0, 0.0), |(n, sum), &v| (n + 1.0, sum + f64::from(v).powi(2)));
+    (sum / count).sqrt()
+}
+
+/// Stars as `[x, y, flux]`, scattered evenly, with fluxes from 1e3 to 1e5.
+pub fn random_stars(count: usize, size: usize, seed: u64) -> Vec<[f64; 3]> {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let mut uniform = |high: f64| rng.random_range(0.0..high);
+    (0..count)
+        .map(|_| [uniform(size as f64), uniform(size as f64), 10f64.powf(3.0 + uniform(2.0))])
+        .collect()
+}
+
+/// Gaussian stars on a sky of 100, with a noise of 3.
+pub fn star_field(stars: &[[f64; 3]], size: usize, fwhm: f64, seed: u64) -> Frame<'static> {
+    let variance = (fwhm / FWHM_PER_SIGMA).powi(2);
+    let mut data = normal_noise((size, size), seed) * 3.0 + 100.0;
+    for &[x, y, flux] in stars {
+        for at in Window::around([y as usize, x as usize], 4 * fwhm as usize, (size, size)).pixels()
+        {
+            let r2 = (at[1] as f64 - x).powi(2) + (at[0] as f64 - y).powi(2);
+            data[at] +=
+                (flux * (-0.5 * r2 / variance).exp() / (std::f64::consts::TAU * variance)) as f32;
+        }
+    }
+    with_error(data, 3.0)
+}
