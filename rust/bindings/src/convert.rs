@@ -1,6 +1,7 @@
 //! The Python objects that the core's types are read from, by their attributes.
 
 use crowdia_core::fit::{Model, Moffat};
+use crowdia_core::noise::Texture;
 use crowdia_core::ois::{Difference, Kernel, Layout};
 use crowdia_core::psf::Psf;
 use crowdia_core::register::{Point, Transform};
@@ -21,10 +22,18 @@ pub struct PyFrame<'py> {
 }
 
 impl PyFrame<'_> {
-    pub fn get(&self) -> PyResult<Frame<'_>> {
+    pub fn unchecked(&self) -> PyResult<Frame<'_>> {
         let white = self._white.as_ref().map(|white| white.as_array());
-        Frame::new(self.data.as_array(), self.error.as_array(), self.mask.as_array(), white)
+        Frame::unchecked(self.data.as_array(), self.error.as_array(), self.mask.as_array(), white)
             .map_err(to_python)
+    }
+
+    pub fn get(&self) -> PyResult<Frame<'_>> {
+        let mut frame = self.unchecked()?;
+        run(self.data.py(), || {
+            frame.clear_invalid();
+            Ok(frame)
+        })
     }
 }
 
@@ -59,7 +68,7 @@ pub fn table<'py, const N: usize>(
     Array2::from_shape_fn((rows.len(), N), |(i, j)| rows[i][j]).into_pyarray(py)
 }
 
-fn rows<const N: usize>(table: &PyReadonlyArray2<f64>) -> PyResult<Vec<[f64; N]>> {
+pub fn rows<const N: usize>(table: &PyReadonlyArray2<f64>) -> PyResult<Vec<[f64; N]>> {
     let table = table.as_array();
     if table.ncols() != N {
         return Err(to_python(Error::Invalid(format!(
@@ -148,18 +157,17 @@ impl PyPsf<'_> {
 pub struct PyDifference<'py> {
     frame: PyFrame<'py>,
     _kernel: PyKernel<'py>,
-    _noise: (f32, f32, f32),
+    _noise: (f32, f32, f32, f32),
     pub _psf: PyPsf<'py>,
 }
 
 impl PyDifference<'_> {
     pub fn get(&self) -> PyResult<Difference<'_>> {
-        let (slope, smoothing, reference_share) = self._noise;
+        let (slope, smoothing, blur, reference_share) = self._noise;
         Ok(Difference {
             frame: self.frame.get()?,
             kernel: self._kernel.get()?,
-            slope,
-            smoothing,
+            texture: Texture { slope, smoothing, blur },
             reference_share,
         })
     }

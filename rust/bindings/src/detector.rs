@@ -1,11 +1,11 @@
 //! Calibration, combining, cosmics and repair.
 
-use crowdia_core::{calibrate, cosmics, stats};
+use crowdia_core::{calibrate, cosmics, detector, flat, outliers, stats};
 use ndarray::Axis;
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 
-use crate::convert::{Planes, PyFrame, change, planes};
+use crate::convert::{Image, Planes, PyFrame, change, planes, table};
 use crate::pool::run;
 
 #[pyfunction]
@@ -78,18 +78,84 @@ pub fn flag_cold(flat: PyFrame, tolerance: f32, least: f32) -> PyResult<Planes> 
 }
 
 #[pyfunction]
-#[pyo3(signature = (frames, *, kappa, slack, grow, keep_saturated))]
+pub fn add_variance(frame: PyFrame, pixel: [f64; 3], white: [f64; 3]) -> PyResult<Planes> {
+    change(&frame, |frame| Ok(calibrate::add_variance(frame, pixel, white)))
+}
+
+#[pyfunction]
+pub fn levels(frame: PyFrame) -> PyResult<(f32, f32, f32)> {
+    let frame = frame.unchecked()?;
+    let (level, scatter) = stats::median_and_sigma(&mut frame.sample(frame.data.view(), 20_000));
+    Ok((level, scatter, frame.typical_error()))
+}
+
+#[pyfunction]
+pub fn typical_error(frame: PyFrame) -> PyResult<f32> {
+    Ok(frame.unchecked()?.typical_error())
+}
+
+#[pyfunction]
+pub fn noise_curve<'py>(py: Python<'py>, frame: PyFrame) -> PyResult<Image<'py, f64>> {
+    let frame = frame.get()?;
+    Ok(table(py, run(py, || Ok(detector::noise_curve(&frame)))?))
+}
+
+#[pyfunction]
+pub fn clip_level(py: Python, frame: PyFrame) -> PyResult<Option<f32>> {
+    let frame = frame.get()?;
+    run(py, || Ok(detector::clip_level(&frame)))
+}
+
+#[pyfunction]
+pub fn bin<'py>(py: Python<'py>, frame: PyFrame, factor: usize) -> PyResult<Planes<'py>> {
+    let frame = frame.get()?;
+    Ok(planes(py, run(py, || flat::bin(&frame, factor))?))
+}
+
+#[pyfunction]
+pub fn pixel_response(flat: PyFrame, radius: usize) -> PyResult<Planes> {
+    change(&flat, |flat| flat::pixel_response(flat, radius))
+}
+
+#[pyfunction]
+pub fn enhance<'py>(flat: PyFrame<'py>, response: PyFrame, radius: usize) -> PyResult<Planes<'py>> {
+    let response = response.get()?;
+    change(&flat, |flat| flat::enhance(flat, &response, radius))
+}
+
+#[pyfunction]
+pub fn set_aside_stars<'py>(
+    flat: PyFrame<'py>,
+    master: PyFrame,
+    grow: usize,
+) -> PyResult<Planes<'py>> {
+    let master = master.get()?;
+    change(&flat, |flat| outliers::stars_of_flat(flat, &master, grow))
+}
+
+#[pyfunction]
+pub fn set_aside_intruders<'py>(
+    frame: PyFrame<'py>,
+    centre: PyFrame,
+    slack: f32,
+    grow: usize,
+) -> PyResult<Planes<'py>> {
+    let centre = centre.get()?;
+    change(&frame, |frame| outliers::intruders(frame, &centre, slack, grow))
+}
+
+#[pyfunction]
+#[pyo3(signature = (frames, weights, *, kappa, keep_saturated))]
 pub fn combine<'py>(
     py: Python<'py>,
     frames: Vec<PyFrame>,
+    weights: Vec<f64>,
     kappa: f32,
-    slack: f32,
-    grow: usize,
     keep_saturated: bool,
 ) -> PyResult<Planes<'py>> {
     use crowdia_core::combine::{Options, combine};
-    let frames = frames.iter().map(PyFrame::get).collect::<PyResult<Vec<_>>>()?;
-    Ok(planes(py, run(py, || combine(&frames, &Options { kappa, slack, grow, keep_saturated }))?))
+    let frames = frames.iter().map(PyFrame::unchecked).collect::<PyResult<Vec<_>>>()?;
+    Ok(planes(py, run(py, || combine(&frames, &weights, &Options { kappa, keep_saturated }))?))
 }
 
 #[pyfunction]

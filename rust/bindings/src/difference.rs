@@ -1,14 +1,15 @@
 //! Subtraction, the PSF, detection and photometry.
 
 use crowdia_core::detect::{self as detection, Detection, Smoothing};
-use crowdia_core::fit::Shape;
-use crowdia_core::photometry::{self, Measurement, Scene};
-use crowdia_core::{ois, psf};
-use numpy::{IntoPyArray, PyArray1, PyArray3, ToPyArray};
+use crowdia_core::fit::{self, Model, Shape};
+use crowdia_core::photometry::{Measurement, Scene};
+use crowdia_core::{ois, psf, trails};
+use numpy::{IntoPyArray, PyArray3, PyReadonlyArray3, ToPyArray};
 use pyo3::prelude::*;
 
 use crate::convert::{
-    Image, Planes, PyDifference, PyFrame, PyKernel, PyPoints, PyPsf, PyStars, planes, points, table,
+    Image, Planes, PyDifference, PyFrame, PyKernel, PyPoints, PyPsf, PyStars, change, planes,
+    points, rows, table,
 };
 use crate::pool::run;
 
@@ -22,6 +23,7 @@ pub struct KernelSettings {
     scale_degree: usize,
     softening: f32,
     reject: f32,
+    background: String,
 }
 
 #[pyclass(frozen, module = "crowdia._core")]
@@ -37,13 +39,22 @@ impl Subtractor {
         gaussians: Vec<(f64, usize)>,
         settings: KernelSettings,
     ) -> PyResult<Self> {
-        let KernelSettings { tile, smooth, max_degree, scale_degree, softening, reject } = settings;
+        let KernelSettings {
+            tile,
+            smooth,
+            max_degree,
+            scale_degree,
+            softening,
+            reject,
+            background,
+        } = settings;
         let options = ois::Options {
             tile,
             max_degree: smooth.then_some(max_degree),
             scale_degree,
             softening,
             reject,
+            plane: background == "plane",
         };
         let reference = reference.get()?;
         run(py, || ois::Subtractor::new(&reference, ois::Basis::new(radius, &gaussians)?, options))
@@ -55,15 +66,16 @@ impl Subtractor {
         py: Python<'py>,
         frame: PyFrame,
         fwhm: f64,
-    ) -> PyResult<(Planes<'py>, Cube<'py>, f64, [f32; 3])> {
+        blur: f32,
+    ) -> PyResult<(Planes<'py>, Cube<'py>, f64, [f32; 4])> {
         let frame = frame.get()?;
-        let ois::Difference { frame, kernel, slope, smoothing, reference_share } =
-            run(py, || self.0.subtract(&frame, fwhm))?;
+        let ois::Difference { frame, kernel, texture, reference_share } =
+            run(py, || self.0.subtract(&frame, fwhm, blur))?;
         Ok((
             planes(py, frame),
             kernel.planes().to_pyarray(py),
             kernel.flux_scale(),
-            [slope, smoothing, reference_share],
+            [texture.slope, texture.smoothing, texture.blur, reference_share],
         ))
     }
 }
@@ -135,18 +147,9 @@ pub fn detect<'py>(
     Ok(table(py, found.into_iter().map(row)))
 }
 
-fn row(m: Measurement) -> [f64; 9] {
-    [
-        m.flux,
-        m.error,
-        m.chi2,
-        m.freedom,
-        m.coverage,
-        m.step[0],
-        m.step[1],
-        m.step_weight,
-        m.flags.into(),
-    ]
+fn row(m: Measurement) -> [f64; 11] {
+    let [x, y, width] = m.modes;
+    [m.flux, m.error, m.chi2, m.coverage, m.flags.into(), x.0, x.1, y.0, y.1, width.0, width.1]
 }
 
 #[pyfunction]
@@ -176,12 +179,31 @@ pub fn measure_direct<'py>(
 }
 
 #[pyfunction]
-pub fn starlight<'py>(
+pub fn add_stars<'py>(
+    frame: PyFrame<'py>,
+    psf: PyPsf,
+    stars: PyPoints,
+    seed: u64,
+) -> PyResult<Planes<'py>> {
+    let (psf, stars) = (psf.get()?, rows(&stars)?);
+    change(&frame, |frame| Ok(psf.add_stars(frame, &stars, seed)))
+}
+
+#[pyfunction]
+pub fn flag_trails<'py>(py: Python<'py>, frame: PyFrame) -> PyResult<(Planes<'py>, usize)> {
+    let frame = frame.get()?;
+    let (frame, count) = run(py, || Ok(trails::flag(frame)))?;
+    Ok((planes(py, frame), count))
+}
+
+#[pyfunction]
+pub fn fit_moffats<'py>(
     py: Python<'py>,
-    frame: PyFrame,
-    positions: PyPoints,
+    stamps: PyReadonlyArray3<f32>,
+    errors: PyReadonlyArray3<f32>,
     fwhm: f64,
-) -> PyResult<Bound<'py, PyArray1<f64>>> {
-    let (frame, positions) = (frame.get()?, points(&positions)?);
-    Ok(run(py, || Ok(photometry::starlight(&frame, &positions, fwhm)))?.into_pyarray(py))
+) -> PyResult<Image<'py, f64>> {
+    let (stamps, errors) = (stamps.as_array(), errors.as_array());
+    let fits = run(py, || Ok(fit::moffats(stamps, errors, fwhm)))?;
+    Ok(table(py, fits.iter().map(|fit| fit.map_or([f64::NAN; 8], |fit| fit.model.parameters()))))
 }

@@ -29,13 +29,22 @@ pub fn register(
     frame: PyStars,
     reference: PyStars,
     max_degree: usize,
-) -> PyResult<([Vec<f64>; 2], usize, f64)> {
+    hint: Option<PyTransform>,
+) -> PyResult<([Vec<f64>; 2], usize, f64, f64)> {
     let (stars, shape, known, grid) =
         (frame.get()?, frame.shape, reference.get()?, reference.shape);
+    let hint = hint.map(PyTransform::get).transpose()?;
     let fit = run(py, || {
-        crowdia_core::register::register(&stars.stars, shape, &known.stars, grid, max_degree)
+        crowdia_core::register::register(
+            &stars.stars,
+            shape,
+            &known.stars,
+            grid,
+            max_degree,
+            hint.as_ref(),
+        )
     })?;
-    Ok((fit.transform.coefficients().clone(), fit.stars, fit.residual))
+    Ok((fit.transform.coefficients().clone(), fit.stars, fit.residual, fit.flux_ratio))
 }
 
 #[pyfunction]

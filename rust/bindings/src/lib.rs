@@ -7,6 +7,7 @@ mod detector;
 mod difference;
 mod geometry;
 mod pool;
+mod series;
 
 use pyo3::prelude::*;
 
@@ -14,12 +15,15 @@ use pyo3::prelude::*;
 mod _core {
     #[pymodule_export]
     use crate::detector::{
-        add_noise, clipped_stats, combine, divide, flag_blooming, flag_cold, flag_hot,
-        flag_low_counts, from_raw, remove_cosmics, repair, rescale, sanitise, subtract_master,
+        add_noise, add_variance, bin, clip_level, clipped_stats, combine, divide, enhance,
+        flag_blooming, flag_cold, flag_hot, flag_low_counts, from_raw, levels, noise_curve,
+        pixel_response, remove_cosmics, repair, rescale, sanitise, set_aside_intruders,
+        set_aside_stars, subtract_master, typical_error,
     };
     #[pymodule_export]
     use crate::difference::{
-        Subtractor, detect, kernel_at, measure, measure_direct, measure_psf, seeing, starlight,
+        Subtractor, add_stars, detect, fit_moffats, flag_trails, kernel_at, measure,
+        measure_direct, measure_psf, seeing,
     };
     #[pymodule_export]
     use crate::geometry::{
@@ -27,4 +31,6 @@ mod _core {
     };
     #[pymodule_export]
     use crate::pool::set_threads;
+    #[pymodule_export]
+    use crate::series::{Search, Sums, starlight};
 }

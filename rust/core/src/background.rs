@@ -22,12 +22,17 @@ struct Cell {
 ///
 /// `weight` is the inverse variance, and zero on sources. The result is a quadratic surface
 /// plus as much of each cell's departure from it as is not noise, so a smooth sky costs no
-/// precision and a fringed one is followed.
-pub fn estimate(image: ArrayView2<f32>, weight: ArrayView2<f32>, size: usize) -> Array2<f32> {
+/// precision and a fringed one is followed. With `plane` it is only a plane.
+pub fn estimate(
+    image: ArrayView2<f32>,
+    weight: ArrayView2<f32>,
+    size: usize,
+    plane: bool,
+) -> Array2<f32> {
     let dim = image.dim();
     let windows = Window::tiles(dim, size);
     let counts = Window::tile_counts(dim, size);
-    let degree = (counts.0.min(counts.1) / 2).min(2);
+    let degree = (counts.0.min(counts.1) / 2).min(if plane { 1 } else { 2 });
     let measure = |(index, window): (usize, &Window)| {
         let (sum, total) = Zip::from(image.slice(window.slice()))
             .and(weight.slice(window.slice()))
@@ -50,7 +55,7 @@ pub fn estimate(image: ArrayView2<f32>, weight: ArrayView2<f32>, size: usize) ->
             .max(0.0);
 
     let mut mesh = Array2::zeros(counts);
-    for cell in &cells {
+    for cell in cells.iter().filter(|_| !plane) {
         let real = departure(cell) * structure / (structure + cell.variance);
         mesh[[cell.index / counts.1, cell.index % counts.1]] = real as f32;
     }
@@ -117,7 +122,7 @@ mod tests {
     fn misfit(sky: impl Fn(f32, f32) -> f32) -> f64 {
         let truth = Array2::from_shape_fn((512, 512), |(y, x)| sky(x as f32, y as f32));
         let image = &truth + &normal_noise(truth.dim(), 1);
-        rms((estimate(image.view(), Array2::ones(truth.dim()).view(), 32) - truth).iter())
+        rms((estimate(image.view(), Array2::ones(truth.dim()).view(), 32, false) - truth).iter())
     }
 
     #[test]

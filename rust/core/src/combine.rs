@@ -1,188 +1,213 @@
 //! The mean of a stack of frames, clipped about its median.
+//!
+//! A block of neighbouring pixels goes through each step together, one pixel in each vector
+//! lane. The median comes from a sorting network, which has no branches.
 
-use ndarray::{Array2, ArrayView2, Zip};
+use std::sync::OnceLock;
+
+use multiversion::multiversion;
+use ndarray::Array2;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rand_distr::StandardNormal;
 use rayon::prelude::*;
 
 use crate::error::{Result, require, same_shape};
-use crate::filter::{box_taps, noise_gain, smooth, spread};
-use crate::flags::{self, SATURATED};
-use crate::frame::{Frame, Window};
-use crate::stats::{median, median_and_sigma};
+use crate::flags::{ESTIMATED, INVALID, SATURATED, SET_ASIDE, UNUSABLE};
+use crate::frame::{Frame, LARGEST};
+use crate::stats::median;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
     /// Values further than this many of their own errors from the median are left out.
     pub kappa: f32,
-    /// Widens that limit by this fraction of the range of the median image within two pixels,
-    /// so that stars survive in frames of unequal seeing.
-    pub slack: f32,
-    /// Also leave out extended excesses and this many pixels around them: stars in sky flats.
-    pub grow: usize,
     /// Whether a pixel that is saturated in one frame is saturated in the result.
     /// Otherwise only the frames of poorer seeing would make up a bright star's core.
     pub keep_saturated: bool,
 }
 
-impl Options {
-    pub fn clipping_at(kappa: f32) -> Self {
-        Self { kappa, slack: 0.0, grow: 0, keep_saturated: false }
-    }
-}
-
-/// One weight for each frame: the inverse of its typical variance.
-///
-/// Weights from each pixel's own counts would favour low values, and would give the stars of
-/// a stack a profile that depends on their brightness.
-pub fn weights(frames: &[Frame]) -> Vec<f64> {
-    frames.iter().map(|frame| f64::from(frame.typical_error()).powi(-2)).collect()
-}
+const LANES: usize = 64;
+type Lanes<T> = [T; LANES];
+/// Pixels in one piece of parallel work.
+const PIECE: usize = 64 * LANES;
 
 /// The weighted mean of the values that lie near each pixel's median, with its error.
-pub fn combine(frames: &[Frame], options: &Options) -> Result<Frame<'static>> {
+///
+/// There is one weight for each frame. Weights from each pixel's own counts would favour low
+/// values, and would give the stars of a stack a profile that depends on their brightness.
+/// The frames may be [unchecked](Frame::unchecked).
+pub fn combine(frames: &[Frame], weights: &[f64], options: &Options) -> Result<Frame<'static>> {
     require(!frames.is_empty(), "there are no frames to combine")?;
     require(options.kappa >= 0.5, "kappa must be at least 0.5")?;
+    let largest = weights.iter().copied().fold(0.0, f64::max);
+    require(
+        weights.len() == frames.len() && weights.iter().all(|&w| w > 0.0 && w.is_finite()),
+        "each frame needs one positive weight",
+    )?;
     let dim = frames[0].dim();
     frames.iter().try_for_each(|frame| same_shape(dim, frame.dim()))?;
-
-    let centre = median_image(frames);
     let stack = Stack {
-        frames,
-        weights: weights(frames),
-        excluded: match options.grow {
-            0 => Vec::new(),
-            grow => frames.par_iter().map(|frame| excesses(frame, centre.view(), grow)).collect(),
-        },
-        corrections: (0..=frames.len()).map(|_| Default::default()).collect(),
-        options,
+        layers: frames.iter().map(Frame::slices).collect(),
+        weights: weights.iter().map(|weight| (weight / largest).max(1e-30)).collect(),
+        network: sorting_network(frames.len()),
+        corrections: (0..=frames.len()).map(|_| OnceLock::new()).collect(),
+        correlated: frames.iter().any(|frame| frame.white.is_some()),
+        options: *options,
     };
-    let pixels = Zip::indexed(&centre).par_map_collect(|(y, x), &level| {
-        let slack =
-            if options.slack > 0.0 { options.slack * range(centre.view(), [y, x]) } else { 0.0 };
-        stack.mean([y, x], level, slack)
-    });
-    let mut out = Frame::from_planes(
-        pixels.map(|p| p.value),
-        pixels.map(|p| p.error),
-        pixels.map(|p| p.flags),
-    );
-    if frames.iter().any(|frame| frame.white.is_some()) {
-        out.white = Some(pixels.map(|p| p.white).into());
-    }
-    Ok(out)
-}
 
-/// The flags that rule a frame out at pixel `at`: estimates count only where nothing was measured.
-fn forbidden(frames: &[Frame], at: [usize; 2]) -> u16 {
-    let any = |test: fn(u16) -> bool| frames.iter().any(|frame| test(frame.mask[at]));
-    if any(flags::measured) {
-        flags::UNUSABLE | flags::ESTIMATED
-    } else if any(flags::usable) {
-        flags::UNUSABLE
-    } else {
-        0
-    }
-}
-
-fn median_image(frames: &[Frame]) -> Array2<f32> {
-    let mut out = Array2::zeros(frames[0].dim());
-    Zip::indexed(out.rows_mut()).par_for_each(|y, mut row| {
-        let mut values = Vec::with_capacity(frames.len());
-        for (x, centre) in row.iter_mut().enumerate() {
-            let forbidden = forbidden(frames, [y, x]);
-            let allowed = frames.iter().filter(|frame| frame.mask[[y, x]] & forbidden == 0);
-            values.clear();
-            values.extend(allowed.map(|frame| frame.data[[y, x]]));
-            *centre = median(&mut values);
-        }
-    });
-    out
-}
-
-fn range(image: ArrayView2<f32>, at: [usize; 2]) -> f32 {
-    let values = image.slice_move(Window::around(at, 2, image.dim()).slice());
-    let (low, high) =
-        values.fold((f32::MAX, f32::MIN), |(low, high), &v| (low.min(v), high.max(v)));
-    high - low
-}
-
-/// Where `frame` stands above `centre` over several pixels, widened by `grow`.
-fn excesses(frame: &Frame, centre: ArrayView2<f32>, grow: usize) -> Array2<bool> {
-    let floor = frame.error_floor();
-    // Capped, so that one cosmic hit is left to the clipping and does not blank its surroundings.
-    let deviation =
-        Zip::from(&frame.data).and(&frame.error).and(&frame.mask).and(centre).map_collect(
-            |&value, &error, &flags, &centre| {
-                if flags::usable(flags) {
-                    ((value - centre) / error.max(floor)).clamp(-5.0, 5.0)
-                } else {
-                    0.0
+    let size = dim.0 * dim.1;
+    let [mut data, mut error, mut white] = [(); 3].map(|()| vec![0.0; size]);
+    let mut mask = vec![0; size];
+    (data.par_chunks_mut(PIECE).zip(error.par_chunks_mut(PIECE)))
+        .zip(white.par_chunks_mut(PIECE).zip(mask.par_chunks_mut(PIECE)))
+        .enumerate()
+        .for_each_init(
+            || (vec![Block::EMPTY; frames.len()], vec![[0.0; LANES]; frames.len()]),
+            |(blocks, sorted), (piece, ((data, error), (white, mask)))| {
+                for start in (0..data.len()).step_by(LANES) {
+                    let n = LANES.min(data.len() - start);
+                    let mean = clipped_mean(&stack, piece * PIECE + start, n, blocks, sorted);
+                    data[start..start + n].copy_from_slice(&mean.data[..n]);
+                    error[start..start + n].copy_from_slice(&mean.error[..n]);
+                    mask[start..start + n].copy_from_slice(&mean.flags.map(|f| f as u16)[..n]);
+                    if stack.correlated {
+                        white[start..start + n].copy_from_slice(&mean.white[..n]);
+                    }
                 }
             },
         );
-    let taps = box_taps(2);
-    // A difference in illumination is no star: measure the excess against the wider surroundings.
-    let excess = smooth(deviation.view(), &taps) - smooth(deviation.view(), &box_taps(20));
-    let scatter = median_and_sigma(&mut frame.sample(excess.view(), 10_000)).1;
-    let limit = 5.0 * scatter.max(noise_gain(&taps));
-    spread(excess.mapv(|excess| excess > limit).view(), grow)
+    const SIZED: &str = "the length is that of the frame";
+    let plane = |values| Array2::from_shape_vec(dim, values).expect(SIZED).into();
+    Ok(Frame {
+        data: plane(data),
+        error: plane(error),
+        mask: Array2::from_shape_vec(dim, mask).expect(SIZED).into(),
+        white: stack.correlated.then(|| plane(white)),
+    })
 }
 
-#[derive(Default)]
-struct Pixel {
-    value: f32,
-    error: f32,
-    white: f32,
-    flags: u16,
-}
-
-struct Stack<'a, 'f> {
-    frames: &'a [Frame<'f>],
+struct Stack<'a> {
+    layers: Vec<crate::frame::Slices<'a>>,
     weights: Vec<f64>,
-    excluded: Vec<Array2<bool>>,
+    network: Vec<(usize, usize)>,
     /// [`clipping_correction`] for each number of values, found when first needed.
-    corrections: Vec<std::sync::OnceLock<f64>>,
-    options: &'a Options,
+    corrections: Vec<OnceLock<f64>>,
+    correlated: bool,
+    options: Options,
 }
 
-impl Stack<'_, '_> {
-    fn mean(&self, at: [usize; 2], centre: f32, slack: f32) -> Pixel {
-        let forbidden = forbidden(self.frames, at);
-        let allowed = |i: &usize| self.frames[*i].mask[at] & forbidden == 0;
-        let clear = |i: &usize| self.excluded.get(*i).is_none_or(|excluded| !excluded[at]);
-        let any_clear = (0..self.frames.len()).filter(allowed).any(|i| clear(&i));
-        let offered = || (0..self.frames.len()).filter(allowed).filter(|i| !any_clear || clear(i));
-        let distance = |i: usize| (self.frames[i].data[at] - centre).abs();
-        // The nearest values always stay, so that a pixel is never left with none.
-        let nearest = 1.0001 * offered().map(distance).fold(f32::MAX, f32::min);
+#[derive(Clone)]
+struct Block {
+    data: Lanes<f32>,
+    error: Lanes<f32>,
+    white: Lanes<f32>,
+    flags: Lanes<u32>,
+}
 
-        let (mut count, mut total, mut sum, mut variance, mut white) = (0, 0.0, 0.0, 0.0, 0.0);
-        let mut flags = 0;
-        for i in offered() {
-            count += 1;
-            let (frame, weight) = (&self.frames[i], self.weights[i]);
-            if distance(i) > nearest && distance(i) > self.options.kappa * frame.error[at] + slack {
-                continue;
-            }
-            total += weight;
-            sum += weight * f64::from(frame.data[at]);
-            variance += (weight * f64::from(frame.error[at])).powi(2);
-            white += (weight * f64::from(frame.white.as_ref().unwrap_or(&frame.error)[at])).powi(2);
-            flags |= frame.mask[at];
-        }
-        if self.options.keep_saturated {
-            flags |= self.frames.iter().fold(0, |all, frame| all | frame.mask[at]) & SATURATED;
-        }
-        let correction =
-            self.corrections[count].get_or_init(|| clipping_correction(count, self.options.kappa));
-        Pixel {
-            value: (sum / total) as f32,
-            error: (correction * variance.sqrt() / total) as f32,
-            white: (correction * white.sqrt() / total) as f32,
-            flags,
+impl Block {
+    const EMPTY: Self =
+        Self { data: [0.0; LANES], error: [0.0; LANES], white: [0.0; LANES], flags: [0; LANES] };
+
+    /// Takes `n` pixels from `start`, and flags the numbers that are not finite.
+    #[inline(always)]
+    fn load(&mut self, layer: &crate::frame::Slices, start: usize, n: usize) {
+        let (data, error) = (&layer.data[start..start + n], &layer.error[start..start + n]);
+        let (white, mask) = (&layer.white[start..start + n], &layer.mask[start..start + n]);
+        for i in 0..n.min(LANES) {
+            let sound = |error: f32| (error >= 0.0) & (error <= LARGEST);
+            let valid = (data[i].abs() <= LARGEST) & sound(error[i]) & sound(white[i]);
+            self.data[i] = if valid { data[i] } else { 0.0 };
+            self.error[i] = if valid { error[i] } else { 0.0 };
+            self.white[i] = if valid { white[i] } else { 0.0 };
+            self.flags[i] = u32::from(mask[i] | if valid { 0 } else { INVALID });
         }
     }
+}
+
+/// Only the values of a pixel's lowest rank count: an estimate, only where nothing was measured.
+#[inline(always)]
+fn rank(flags: u32) -> u32 {
+    let has = |wanted: u16| u32::from(flags & u32::from(wanted) != 0);
+    (4 * has(UNUSABLE)).max(2 * has(ESTIMATED) + has(SET_ASIDE))
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512vl+avx512bw+avx2+fma", "x86_64+avx2+fma"))]
+fn clipped_mean(
+    stack: &Stack,
+    start: usize,
+    n: usize,
+    blocks: &mut [Block],
+    sorted: &mut [Lanes<f32>],
+) -> Block {
+    let (mut best, mut seen) = ([u32::MAX; LANES], [0; LANES]);
+    for (block, layer) in blocks.iter_mut().zip(&stack.layers) {
+        block.load(layer, start, n);
+        for i in 0..LANES {
+            (best[i], seen[i]) = (best[i].min(rank(block.flags[i])), seen[i] | block.flags[i]);
+        }
+    }
+    let mut count = [0u32; LANES];
+    for (block, sorted) in blocks.iter_mut().zip(&mut *sorted) {
+        for i in 0..LANES {
+            let offered = rank(block.flags[i]) == best[i];
+            count[i] += u32::from(offered);
+            block.data[i] = if offered { block.data[i] } else { f32::INFINITY };
+        }
+        *sorted = block.data;
+    }
+    for &(a, b) in &stack.network {
+        let (before, after) = sorted.split_at_mut(b);
+        for (low, high) in before[a].iter_mut().zip(&mut after[0]) {
+            let (x, y) = (*low, *high);
+            (*low, *high) = (if x < y { x } else { y }, if x > y { x } else { y });
+        }
+    }
+    let (mut low, mut high) = ([0.0; LANES], [0.0; LANES]);
+    for i in 0..LANES {
+        let count = count[i] as usize;
+        (low[i], high[i]) = (sorted[(count - 1) / 2][i], sorted[count / 2][i]);
+    }
+
+    let [mut total, mut sum, mut variance, mut white] = [[0.0f64; LANES]; 4];
+    let mut out = Block::EMPTY;
+    let kappa = stack.options.kappa.min(1e9);
+    for (block, &weight) in blocks.iter().zip(&stack.weights) {
+        for i in 0..LANES {
+            let value = block.data[i];
+            let near = (value - 0.5 * (low[i] + high[i])).abs() <= kappa * block.error[i];
+            // The middle values always stay, so that a pixel is never left with none.
+            let kept = near | ((value >= low[i]) & (value <= high[i]));
+            let weight = if kept { weight } else { 0.0 };
+            total[i] += weight;
+            sum[i] += weight * f64::from(if kept { value } else { 0.0 });
+            variance[i] += (weight * f64::from(block.error[i])).powi(2);
+            white[i] += (weight * f64::from(block.white[i])).powi(2);
+            out.flags[i] |= if kept { block.flags[i] } else { 0 };
+        }
+    }
+    let correction = count.map(|n| {
+        *stack.corrections[n as usize].get_or_init(|| clipping_correction(n as usize, kappa))
+    });
+    let lasting = if stack.options.keep_saturated { u32::from(SATURATED) } else { 0 };
+    for i in 0..LANES {
+        out.data[i] = (sum[i] / total[i]) as f32;
+        out.error[i] = (correction[i] * variance[i].sqrt() / total[i]) as f32;
+        out.white[i] = (correction[i] * white[i].sqrt() / total[i]) as f32;
+        out.flags[i] = (out.flags[i] | (seen[i] & lasting)) & !u32::from(SET_ASIDE);
+    }
+    out
+}
+
+/// The exchanges of Batcher's odd-even merge sort of `n` values.
+fn sorting_network(n: usize) -> Vec<(usize, usize)> {
+    let mut pairs = Vec::new();
+    for run in (0..).map(|power| 1usize << power).take_while(|&run| run < n) {
+        for gap in (0..=run.ilog2()).rev().map(|power| 1 << power) {
+            let starts = (gap % run..n - gap).step_by(2 * gap);
+            let all = starts.flat_map(|start| (start..start + gap).map(|a| (a, a + gap)));
+            pairs.extend(all.filter(|&(a, b)| b < n && a / (2 * run) == b / (2 * run)));
+        }
+    }
+    pairs
 }
 
 /// The true scatter of the clipped mean of `n` normal values, over the error that is propagated
@@ -215,7 +240,24 @@ fn clipping_correction(n: usize, kappa: f32) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::flags::DEFECTIVE;
     use crate::testing::{normal_noise, rms, with_error};
+
+    fn clip(frames: &[Frame], kappa: f32) -> Frame<'static> {
+        combine(frames, &vec![1.0; frames.len()], &Options { kappa, keep_saturated: false })
+            .unwrap()
+    }
+
+    #[test]
+    fn the_network_sorts() {
+        for n in 1..70 {
+            let mut values = normal_noise((1, n), n as u64).into_raw_vec_and_offset().0;
+            for (a, b) in sorting_network(n) {
+                (values[a], values[b]) = (values[a].min(values[b]), values[a].max(values[b]));
+            }
+            assert!(values.is_sorted(), "{n}");
+        }
+    }
 
     #[test]
     fn the_error_matches_the_scatter_for_each_n_and_kappa() {
@@ -223,7 +265,7 @@ mod tests {
             let frames: Vec<_> =
                 (0..n).map(|i| with_error(normal_noise((300, 300), i), 1.0)).collect();
             for kappa in [1.0, 2.0, 3.0] {
-                let out = combine(&frames, &Options::clipping_at(kappa)).unwrap();
+                let out = clip(&frames, kappa);
                 let ratio = rms(out.error.iter()) / rms(out.data.iter());
                 assert!((ratio - 1.0).abs() < 0.015, "n {n}, kappa {kappa}: {ratio}");
             }
@@ -234,9 +276,10 @@ mod tests {
     fn outliers_and_flagged_pixels_are_left_out() {
         let mut frames = vec![with_error(Array2::ones((2, 2)), 0.1); 3];
         frames[0].data[[0, 0]] = 50.0;
-        (frames[1].data[[1, 1]], frames[1].mask[[1, 1]]) = (1.2, flags::DEFECTIVE);
+        frames[0].data[[1, 0]] = f32::NAN;
+        (frames[1].data[[1, 1]], frames[1].mask[[1, 1]]) = (1.2, DEFECTIVE);
         frames.iter_mut().for_each(|frame| frame.mask[[0, 1]] = SATURATED);
-        let out = combine(&frames, &Options::clipping_at(3.0)).unwrap();
+        let out = clip(&frames, 3.0);
         assert_eq!(out.data, Array2::<f32>::ones((2, 2)));
         assert_eq!(out.mask, ndarray::array![[0, SATURATED], [0, 0]]);
     }

@@ -3,10 +3,11 @@
 use ndarray::{Array2, ArrayView2, Zip};
 use rayon::prelude::*;
 
-use crate::filter::{FWHM_PER_SIGMA, gaussian_taps, local_maxima, smooth};
+use crate::filter::{FWHM_PER_SIGMA, gaussian_taps, local_maxima, noise_gain, smooth};
 use crate::fit::{Model, Moffat, Sample, least_squares, samples};
 use crate::flags;
 use crate::frame::{Frame, Window};
+use crate::noise::model_variance;
 use crate::ois::Difference;
 use crate::stats::median_and_sigma;
 
@@ -88,24 +89,47 @@ pub fn detect(difference: &Difference, seeing: (f64, f64), options: &Options) ->
     kept
 }
 
+/// The flux that a Gaussian source would have at each pixel of a difference.
+pub struct Matched {
+    pub flux: Array2<f32>,
+    /// The inverse variance from the epoch's noise alone. Zero where most of the source is masked.
+    pub weight: Array2<f32>,
+}
+
+impl Matched {
+    pub fn new(difference: &Difference, fwhm: f64) -> Self {
+        let (frame, taps) =
+            (&difference.frame, gaussian_taps(fwhm.clamp(1.0, 50.0) / FWHM_PER_SIGMA));
+        let (floor, slope) = (frame.error_floor(), difference.texture.slope);
+        let weight = Zip::from(frame.white_error()).and(&frame.data).and(&frame.mask).map_collect(
+            |&error, &value, &flags| {
+                let weight = model_variance(error.max(floor), value, slope).recip();
+                if flags::measured(flags) { weight } else { 0.0 }
+            },
+        );
+        let squares: Vec<f32> = taps.iter().map(|tap| tap * tap).collect();
+        let profile = Array2::from_shape_fn((taps.len(), taps.len()), |(y, x)| taps[y] * taps[x]);
+        let factor = difference.texture.factor(profile.view()) as f32;
+        let least = 0.6 * noise_gain(&taps).powi(2);
+        let mut flux = smooth((&frame.data * &weight).view(), &taps);
+        let mut total = smooth(weight.view(), &squares);
+        let covered = smooth(frame.indicator(flags::measured).view(), &squares);
+        Zip::from(&mut flux).and(&mut total).and(&covered).for_each(|flux, total, &covered| {
+            let seen = covered > least && *total > 0.0;
+            (*flux, *total) = if seen { (*flux / *total, *total / factor) } else { (0.0, 0.0) };
+        });
+        Self { flux, weight: total }
+    }
+}
+
 /// The flux over its error that a source of `fwhm` would have at each pixel.
 ///
-/// If the map scatters by more than one, as after a poor subtraction, it is scaled down to that.
-pub fn significance(difference: &Difference, fwhm: f64) -> Array2<f32> {
-    let (frame, taps) = (&difference.frame, gaussian_taps(fwhm / FWHM_PER_SIGMA));
-    let (floor, inflation) = (frame.error_floor(), 1.0 + difference.reference_share);
-    let weight = Zip::from(frame.white_error()).and(&frame.mask).map_collect(|&error, &flags| {
-        if flags::measured(flags) { (inflation * error.max(floor).powi(2)).recip() } else { 0.0 }
-    });
-    let mut map = smooth((&frame.data * &weight).view(), &taps);
-    let squares: Vec<f32> = taps.iter().map(|tap| tap * tap).collect();
-    Zip::from(&mut map).and(&smooth(weight.view(), &squares)).and(&frame.mask).for_each(
-        |value, &total, &flags| {
-            *value = if flags::usable(flags) && total > 0.0 { *value / total.sqrt() } else { 0.0 };
-        },
-    );
-    let scatter = median_and_sigma(&mut frame.sample(map.view(), 50_000)).1;
-    map / scatter.max(1.0)
+/// If the map scatters by more than its errors, as after a poor subtraction, it is scaled down.
+fn significance(difference: &Difference, fwhm: f64) -> Array2<f32> {
+    let Matched { mut flux, weight } = Matched::new(difference, fwhm);
+    flux.zip_mut_with(&weight, |flux, weight| *flux *= weight.sqrt());
+    let scatter = median_and_sigma(&mut difference.frame.sample(flux.view(), 50_000)).1;
+    flux / scatter.max((1.0 + difference.reference_share).sqrt())
 }
 
 /// The mean of each pixel and its four neighbours, over the pixel's error.
@@ -173,18 +197,13 @@ fn fit(pixels: &[Sample], at: [usize; 2], fwhm: f64, sign: f64) -> Option<(Moffa
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ois::{Kernel, Layout};
-    use crate::testing::star_field;
+    use crate::testing::{plain_difference, star_field};
 
     #[test]
     fn both_signs_are_found_and_a_hot_pixel_is_not() {
         let mut frame = star_field(&[[30.3, 40.6, 400.0], [70.0, 20.5, -3000.0]], 100, 3.0, 1);
-        frame.data -= 100.0;
         frame.data[[80, 80]] += 500.0;
-        let kernel =
-            Kernel::new(ndarray::Array3::ones((1, 1, 1)), Layout::Polynomial, (100, 100)).unwrap();
-        let difference =
-            Difference { frame, kernel, slope: 0.0, smoothing: 0.0, reference_share: 0.0 };
+        let difference = plain_difference(frame);
         for smoothing in [Smoothing::Matched, Smoothing::Cross] {
             let options =
                 Options { smoothing, threshold: 5.0, fwhm: (0.5, 2.0), beta: Moffat::BETA };

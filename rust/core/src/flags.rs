@@ -7,9 +7,12 @@ pub const COSMIC: u16 = 8;
 pub const REPAIRED: u16 = 16;
 pub const OUTSIDE: u16 = 32;
 pub const INVALID: u16 = 64;
+pub const TRAIL: u16 = 128;
+/// Asks a combine to use the pixel only if it has no other. It is never stored.
+pub const SET_ASIDE: u16 = 1 << 15;
 
 /// Flags that forbid the use of a pixel.
-pub const UNUSABLE: u16 = SATURATED | DEFECTIVE | LOW_COUNTS | OUTSIDE | INVALID;
+pub const UNUSABLE: u16 = SATURATED | DEFECTIVE | LOW_COUNTS | OUTSIDE | INVALID | TRAIL;
 /// Flags of a pixel whose value was estimated from its neighbours.
 pub const ESTIMATED: u16 = COSMIC | REPAIRED;
 

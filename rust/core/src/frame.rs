@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use ndarray::{Array2, ArrayView2, CowArray, Ix2, Zip};
+use rayon::prelude::*;
 
 use crate::error::{Result, require, same_shape};
 use crate::flags;
@@ -12,7 +13,7 @@ use crate::stats::median;
 pub type Plane<'a, T> = CowArray<'a, T, Ix2>;
 
 /// Values and errors beyond this are no measurement, and their squares overflow `f32`.
-const LARGEST: f32 = 1e18;
+pub(crate) const LARGEST: f32 = 1e18;
 
 /// An image. All planes are row-major and of one shape, and every number in them is finite.
 #[derive(Debug, Clone)]
@@ -25,9 +26,29 @@ pub struct Frame<'a> {
     pub white: Option<Plane<'a, f32>>,
 }
 
+/// The pixels of a frame, row by row. Without a white error, `white` is the error.
+pub struct Slices<'a> {
+    pub data: &'a [f32],
+    pub error: &'a [f32],
+    pub white: &'a [f32],
+    pub mask: &'a [u16],
+}
+
 impl<'a> Frame<'a> {
     /// Borrows the planes. Numbers that are not finite become zero, flagged invalid, in a copy.
     pub fn new(
+        data: ArrayView2<'a, f32>,
+        error: ArrayView2<'a, f32>,
+        mask: ArrayView2<'a, u16>,
+        white: Option<ArrayView2<'a, f32>>,
+    ) -> Result<Self> {
+        let mut frame = Self::unchecked(data, error, mask, white)?;
+        frame.clear_invalid();
+        Ok(frame)
+    }
+
+    /// Borrows the planes without reading them, for the few functions that say they accept that.
+    pub fn unchecked(
         data: ArrayView2<'a, f32>,
         error: ArrayView2<'a, f32>,
         mask: ArrayView2<'a, u16>,
@@ -37,14 +58,12 @@ impl<'a> Frame<'a> {
         same_shape(data.dim(), error.dim())?;
         same_shape(data.dim(), mask.dim())?;
         white.map_or(Ok(()), |white| same_shape(data.dim(), white.dim()))?;
-        let mut frame = Self {
+        Ok(Self {
             data: row_major(data),
             error: row_major(error),
             mask: row_major(mask),
             white: white.map(row_major),
-        };
-        frame.clear_invalid();
-        Ok(frame)
+        })
     }
 
     /// Takes planes that the caller has made row-major and of one shape.
@@ -55,11 +74,21 @@ impl<'a> Frame<'a> {
         frame
     }
 
-    pub(crate) fn clear_invalid(&mut self) {
+    /// Numbers that are not finite become zero, flagged invalid.
+    pub fn clear_invalid(&mut self) {
         clear_outside(&mut self.data, &mut self.mask, -LARGEST);
         clear_outside(&mut self.error, &mut self.mask, 0.0);
         if let Some(white) = &mut self.white {
             clear_outside(white, &mut self.mask, 0.0);
+        }
+    }
+
+    pub fn view(&self) -> Frame<'_> {
+        Frame {
+            data: self.data.view().into(),
+            error: self.error.view().into(),
+            mask: self.mask.view().into(),
+            white: self.white.as_ref().map(|white| white.view().into()),
         }
     }
 
@@ -81,20 +110,31 @@ impl<'a> Frame<'a> {
         self.mask.mapv(|flags| if test(flags) { 1.0 } else { 0.0 })
     }
 
-    /// The usable values of `plane`, thinned evenly to about `most`.
-    pub fn sample(&self, plane: ArrayView2<f32>, most: usize) -> Vec<f32> {
-        let (_, nx) = self.dim();
+    pub fn slices(&self) -> Slices<'_> {
+        const ROW_MAJOR: &str = "the planes of a frame are row-major";
+        Slices {
+            data: self.data.as_slice().expect(ROW_MAJOR),
+            error: self.error.as_slice().expect(ROW_MAJOR),
+            white: self.white_error().to_slice().expect(ROW_MAJOR),
+            mask: self.mask.as_slice().expect(ROW_MAJOR),
+        }
+    }
+
+    /// The indices of the usable pixels, thinned evenly to about `most`.
+    pub fn thinned(&self, most: usize) -> impl Iterator<Item = [usize; 2]> {
+        let (ny, nx) = self.dim();
         // A step that shares a factor with the width would visit only some columns.
-        let mut step = (plane.len() / most.max(1)).max(1);
+        let mut step = (ny * nx / most.max(1)).max(1);
         while gcd(step, nx) > 1 {
             step += 1;
         }
-        (0..plane.len())
-            .step_by(step)
-            .map(|i| [i / nx, i % nx])
-            .filter(|&at| flags::usable(self.mask[at]))
-            .map(|at| plane[at])
-            .collect()
+        let all = (0..ny * nx).step_by(step).map(move |i| [i / nx, i % nx]);
+        all.filter(|&at| flags::usable(self.mask[at]))
+    }
+
+    /// The values of `plane` at the pixels of [`Frame::thinned`].
+    pub fn sample(&self, plane: ArrayView2<f32>, most: usize) -> Vec<f32> {
+        self.thinned(most).map(|at| plane[at]).filter(|value| value.is_finite()).collect()
     }
 
     /// The median white error of the usable pixels, and at least [`Frame::error_floor`].
@@ -125,7 +165,8 @@ fn row_major<T: Copy>(view: ArrayView2<'_, T>) -> Plane<'_, T> {
 
 fn clear_outside(plane: &mut Plane<f32>, mask: &mut Plane<u16>, lowest: f32) {
     let valid = |v: f32| (v >= lowest) & (v <= LARGEST);
-    if plane.fold(true, |all, &v| all & valid(v)) {
+    let sound = |piece: &[f32]| piece.iter().fold(true, |all, &v| all & valid(v));
+    if plane.as_slice().is_some_and(|values| values.par_chunks(1 << 16).all(sound)) {
         return;
     }
     Zip::from(plane).and(mask).for_each(|value, flags| {

@@ -1,8 +1,8 @@
 //! What a frame's error planes say about the nature of its noise.
 
-use ndarray::{Array2, ArrayView2, Zip};
+use ndarray::{Array2, ArrayView2};
 
-use crate::filter::smooth;
+use crate::filter::{gaussian_taps, noise_gain, smooth, spread, weighted_mean};
 use crate::flags;
 use crate::frame::Frame;
 use crate::stats::median;
@@ -36,14 +36,64 @@ pub fn smoothing(frame: &Frame) -> f32 {
     if ratio < 1.0 { ((1.0 - ratio) * 8.0 / 3.0).min(1.0) } else { 0.0 }
 }
 
-/// The variance of a sum of pixels with these `weights`, over what white noise would give it.
+/// What is known of a frame's noise besides its size.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Texture {
+    /// See [`variance_slope`].
+    pub slope: f32,
+    /// See [`smoothing`].
+    pub smoothing: f32,
+    /// The sigma of a Gaussian that the frame has been smoothed with since, or zero.
+    pub blur: f32,
+}
+
+impl Texture {
+    pub fn of(frame: &Frame) -> Self {
+        Self { slope: variance_slope(frame), smoothing: smoothing(frame), blur: 0.0 }
+    }
+
+    /// The variance of a sum of pixels with these `weights`, over what white noise would give it.
+    pub fn factor(&self, weights: ArrayView2<f32>) -> f64 {
+        if self.blur <= 0.0 {
+            return correlation_factor(weights, self.smoothing);
+        }
+        let blurred = smooth(weights, &gaussian_taps(self.blur.into()));
+        let power =
+            |image: ArrayView2<f32>| image.iter().map(|&v| f64::from(v).powi(2)).sum::<f64>();
+        correlation_factor(blurred.view(), self.smoothing) * power(blurred.view()) / power(weights)
+    }
+}
+
+/// The frame smoothed with a Gaussian of `sigma`. Its white error stays as it is.
+pub fn blur(frame: &Frame, sigma: f32) -> Frame<'static> {
+    let taps = gaussian_taps(sigma.into());
+    let usable = frame.indicator(flags::usable);
+    let kernel = Array2::from_shape_fn((taps.len(), taps.len()), |(y, x)| taps[y] * taps[x]);
+    let gain =
+        noise_gain(&taps) * correlation_factor(kernel.view(), smoothing(frame)).sqrt() as f32;
+    let mean = |plane: ArrayView2<f32>| weighted_mean(plane, usable.view(), &taps);
+    let white = mean(frame.white_error().mapv(|e| e * e).view()).mapv_into(f32::sqrt);
+    let unusable = frame.mask.mapv(|flags| flags & flags::UNUSABLE);
+    Frame {
+        data: mean(frame.data.view()).into(),
+        error: (&white * gain).into(),
+        mask: (spread(unusable.view(), (2.0 * sigma).ceil() as usize) | &frame.mask).into(),
+        white: Some(white.into()),
+    }
+}
+
+/// [`Texture::factor`] of a frame without blur.
 pub fn correlation_factor(weights: ArrayView2<f32>, smoothing: f32) -> f64 {
-    let mut autocorrelation = [1.0, -4.0, 6.0, -4.0, 1.0].map(|tap| -smoothing * tap / 16.0);
-    autocorrelation[2] += 1.0;
-    let product = |other: &Array2<f32>| {
-        Zip::from(weights).and(other).fold(0.0, |sum, &a, &b| sum + f64::from(a) * f64::from(b))
+    // The power at sin^4(k / 2) is that of the second difference, over 16.
+    let (weights, (ny, nx)) = (weights.as_standard_layout(), weights.dim());
+    let weights = weights.as_slice().expect("the layout is standard");
+    let power = crate::simd::dot(weights, weights);
+    let rough = |step: usize| {
+        let (middle, last) = (&weights[step.min(ny * nx)..], &weights[(2 * step).min(ny * nx)..]);
+        let lag = |other: &[f32]| crate::simd::dot(&weights[..other.len()], other);
+        (6.0 * power - 8.0 * lag(middle) + 2.0 * lag(last)) / (16.0 * power)
     };
-    product(&smooth(weights, &autocorrelation)) / product(&weights.to_owned())
+    (1.0 - f64::from(smoothing) * rough(1)) * (1.0 - f64::from(smoothing) * rough(nx))
 }
 
 /// The variance of a pixel whose counts had been `residual` lower, which is what a model

@@ -1,17 +1,17 @@
 //! PSF photometry: the linear fit of known profiles at known positions.
 
-use ndarray::{Array2, Zip};
+use ndarray::Array2;
 use rayon::prelude::*;
 
-use crate::background::median_level;
 use crate::fit::{Gaussian, Sample, least_squares};
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
-use crate::linalg::{LeastSquares, dot};
-use crate::noise::{self, correlation_factor, model_variance};
+use crate::linalg::Solver;
+use crate::noise::{Texture, model_variance};
 use crate::ois::{Difference, Kernel, convolve};
 use crate::psf::Psf;
 use crate::register::Point;
+use crate::simd;
 
 /// Pixels within this many FWHM of a source are fitted.
 const FIT_RADIUS: f64 = 2.0;
@@ -24,8 +24,7 @@ pub struct Scene<'a, 'f> {
     psf: &'a Psf,
     /// What turns `psf` into the frame's own.
     kernel: Option<&'a Kernel>,
-    slope: f32,
-    smoothing: f32,
+    texture: Texture,
     /// Whether a plane of sky is fitted under each source.
     has_sky: bool,
     floor: f32,
@@ -38,14 +37,13 @@ pub struct Measurement {
     pub flux: f64,
     /// From the white error, with the correlation of neighbouring pixels allowed for.
     pub error: f64,
-    /// Reduced chi-square within one FWHM, and its degrees of freedom.
+    /// Reduced chi-square within one FWHM.
     pub chi2: f64,
-    pub freedom: f64,
     /// The share of the profile's weight that lies on measured pixels.
     pub coverage: f64,
-    /// The step in x and y towards the best position, and its inverse variance.
-    pub step: Point,
-    pub step_weight: f64,
+    /// How the light departs from the profile: its flux times its offset in x and in y, and its
+    /// flux times the fraction by which it is wider. Each comes with its error.
+    pub modes: [(f64, f64); 3],
     /// The flags of the pixels within one FWHM.
     pub flags: u16,
 }
@@ -53,49 +51,32 @@ pub struct Measurement {
 impl Measurement {
     fn missing(flags: u16) -> Self {
         let nan = f64::NAN;
-        Self {
-            flux: nan,
-            error: nan,
-            chi2: nan,
-            freedom: 0.0,
-            coverage: 0.0,
-            step: [0.0; 2],
-            step_weight: 0.0,
-            flags,
-        }
+        Self { flux: nan, error: nan, chi2: nan, coverage: 0.0, modes: [(nan, nan); 3], flags }
     }
 }
 
 impl<'a, 'f> Scene<'a, 'f> {
     /// A frame with a sky, whose own PSF is `psf`.
     pub fn direct(frame: &'a Frame<'f>, psf: &'a Psf) -> Self {
-        Self::new(frame, psf, None, (noise::variance_slope(frame), noise::smoothing(frame)), true)
+        Self::new(frame, psf, None, Texture::of(frame), true)
     }
 
     /// A difference. `psf` is the reference's if `of_reference`, and otherwise the epoch's.
     pub fn difference(difference: &'a Difference<'f>, psf: &'a Psf, of_reference: bool) -> Self {
         let kernel = of_reference.then_some(&difference.kernel);
-        Self::new(&difference.frame, psf, kernel, (difference.slope, difference.smoothing), false)
+        Self::new(&difference.frame, psf, kernel, difference.texture, false)
     }
 
     fn new(
         frame: &'a Frame<'f>,
         psf: &'a Psf,
         kernel: Option<&'a Kernel>,
-        (slope, smoothing): (f32, f32),
+        texture: Texture,
         has_sky: bool,
     ) -> Self {
         let seeing = psf.moffat().fwhm();
-        let mut scene = Self {
-            frame,
-            psf,
-            kernel,
-            slope,
-            smoothing,
-            has_sky,
-            floor: frame.error_floor(),
-            seeing,
-        };
+        let mut scene =
+            Self { frame, psf, kernel, texture, has_sky, floor: frame.error_floor(), seeing };
         scene.seeing = scene.central_seeing().unwrap_or(seeing);
         scene
     }
@@ -162,39 +143,29 @@ impl<'a, 'f> Scene<'a, 'f> {
         // A neighbour's core is fitted too, or only its wing would fix its flux.
         let reach = if sources.len() > 1 { radius + fwhm } else { radius };
         let window = Window::around(at, reach.ceil() as usize, self.frame.dim());
-        let profiles: Vec<_> =
-            sources.iter().map(|&source| self.profile(source, &window)).collect();
+        let mut terms: Vec<Vec<f32>> = sources
+            .iter()
+            .map(|&source| self.profile(source, &window).into_iter().collect())
+            .collect();
 
-        let white = self.frame.white_error();
-        let mut pixels = Vec::new();
-        let (mut core_flags, mut power, mut measured_power) = (0, 0.0, 0.0);
-        for (p, &own) in window.pixels().zip(&profiles[0]) {
-            let here = [p[1] as f64, p[0] as f64];
-            let r = apart(here, position);
-            core_flags |= if r <= fwhm { self.frame.mask[p] } else { 0 };
-            power += f64::from(own).powi(2);
-            let wanted =
-                r <= radius || sources[1..].iter().any(|&other| apart(here, other) < 0.7 * fwhm);
-            if wanted && flags::measured(self.frame.mask[p]) {
-                measured_power += f64::from(own).powi(2);
-                let local = [p[0] - window.y.start, p[1] - window.x.start];
-                let mut terms: Vec<f64> =
-                    profiles.iter().map(|profile| profile[local].into()).collect();
-                terms.extend(
-                    self.has_sky
-                        .then(|| [1.0, here[0] - position[0], here[1] - position[1]])
-                        .into_iter()
-                        .flatten(),
-                );
-                let error = white[p].max(self.floor);
-                pixels.push(Pixel {
-                    at: p,
-                    local,
-                    terms,
-                    in_core: r <= fwhm.max(1.6),
-                    error,
-                    variance: f64::from(error).powi(2),
-                });
+        let (frame, nx) = (self.frame.slices(), self.frame.dim().1);
+        let mut pixels = Pixels::new(window.dim());
+        let (mut core_flags, mut measured_power) = (0, 0.0);
+        let (own_reach, core_reach) = ((radius * radius) as f32, fwhm.max(1.6).powi(2) as f32);
+        for (i, [y, x]) in window.pixels().enumerate() {
+            let (here, at) = ([x as f64, y as f64], y * nx + x);
+            let (dx, dy) = ((here[0] - position[0]) as f32, (here[1] - position[1]) as f32);
+            let in_core = dx * dx + dy * dy <= core_reach;
+            core_flags |= if in_core { frame.mask[at] } else { 0 };
+            let wanted = dx * dx + dy * dy <= own_reach
+                || sources[1..].iter().any(|&other| apart(here, other) < 0.7 * fwhm);
+            (pixels.dx[i], pixels.dy[i]) = (dx, dy);
+            if wanted && flags::measured(frame.mask[at]) {
+                measured_power += f64::from(terms[0][i]).powi(2);
+                (pixels.value[i], pixels.error[i]) =
+                    (frame.data[at], frame.white[at].max(self.floor));
+                pixels.core[i] =
+                    if in_core { frame.error[at].max(self.floor).recip() } else { 0.0 };
             }
         }
         // The window stops at the frame's edge, and the profile's weight beyond it is lost too.
@@ -202,107 +173,138 @@ impl<'a, 'f> Scene<'a, 'f> {
             let margin = (position[axis] + 0.5).min(n as f64 - 0.5 - position[axis]);
             0.5 + 0.5 * libm::erf(margin * crate::filter::FWHM_PER_SIGMA / fwhm)
         };
-        let coverage =
-            measured_power / power * inside(0, self.frame.dim().1) * inside(1, self.frame.dim().0);
-        match (coverage > 0.02).then(|| self.fit(&mut pixels, &profiles[0])).flatten() {
+        let coverage = measured_power / simd::dot(&terms[0], &terms[0])
+            * inside(0, nx)
+            * inside(1, self.frame.dim().0);
+        if self.has_sky {
+            terms.extend([vec![1.0; pixels.dx.len()], pixels.dx.clone(), pixels.dy.clone()]);
+        }
+        match (coverage > 0.02).then(|| self.fit(&pixels, &terms)).flatten() {
             Some(fit) => Measurement { coverage, flags: core_flags, ..fit },
             None => Measurement::missing(core_flags),
         }
     }
 
-    fn fit(&self, pixels: &mut [Pixel], profile: &Array2<f32>) -> Option<Measurement> {
-        let count = pixels.first()?.terms.len();
-        let value = |pixel: &Pixel| f64::from(self.frame.data[pixel.at]);
-        let solve = |pixels: &[Pixel]| {
-            let mut fit = LeastSquares::new(count);
-            pixels
-                .iter()
-                .for_each(|pixel| fit.add(&pixel.terms, value(pixel), pixel.variance.recip()));
-            let solver = fit.solver().filter(|_| pixels.len() > count)?;
-            Some((solver.solve(&fit.rhs), solver.covariance(0)))
-        };
-        let (first, _) = solve(pixels)?;
-        for pixel in pixels.iter_mut() {
-            let residual = value(pixel) - dot(&pixel.terms, &first);
-            pixel.variance = model_variance(pixel.error, residual as f32, self.slope).into();
+    /// The fit of `terms`, of which the first is the source's own profile.
+    fn fit(&self, pixels: &Pixels, terms: &[Vec<f32>]) -> Option<Measurement> {
+        if pixels.error.iter().filter(|&&error| error > 0.0).count() <= terms.len() {
+            return None;
         }
-        let (solution, covariance) = solve(pixels)?;
-        let flux = solution[0];
+        // Errors are taken in units of the largest, so that no product leaves the range of `f32`.
+        let unit = pixels.error.iter().fold(0.0f32, |a, &b| a.max(b));
+        let weights = |residual: &[f32]| {
+            pairwise(&pixels.error, residual, |error, residual| {
+                let variance = model_variance(error, residual, self.texture.slope);
+                if error > 0.0 { unit * unit / variance } else { 0.0 }
+            })
+        };
+        let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]))?;
+        let weight = weights(&first.solve(&pixels.value).1);
+        let linear = Linear::new(terms, &weight)?;
+        let (flux, residual) = linear.solve(&pixels.value);
 
         // The flux is a weighted sum of pixels. These are its weights, each times the pixel's error.
-        let mut influence = Array2::zeros(profile.dim());
-        let (mut chi2, mut freedom, mut pull, mut stiffness) = (0.0, -1.0, [0.0; 2], [0.0; 2]);
-        for pixel in pixels.iter() {
-            influence[pixel.local] =
-                (dot(&pixel.terms, &covariance) / pixel.variance.sqrt()) as f32;
-            let residual = value(pixel) - dot(&pixel.terms, &solution);
-            if pixel.in_core {
-                chi2 += (residual / f64::from(self.frame.error[pixel.at].max(self.floor))).powi(2);
-                freedom += 1.0;
-            }
-            for (axis, slope) in gradient(profile, pixel.local).into_iter().enumerate() {
-                pull[axis] -= residual * flux * slope / pixel.variance;
-                stiffness[axis] += (flux * slope).powi(2) / pixel.variance;
-            }
-        }
+        let covariance = linear.solver.covariance(0);
+        let influence =
+            pairwise(&linear.model(&covariance), &weight, |sum, weight| sum * weight.sqrt());
+        let influence = Array2::from_shape_vec(pixels.dim, influence).ok()?;
+        let pulls = pairwise(&residual, &pixels.core, |residual, inverse| residual * inverse);
+        let freedom = pixels.core.iter().filter(|&&inverse| inverse > 0.0).count() as f64 - 1.0;
+        let mode = |shape: Vec<f32>| {
+            let shape = linear.solve(&shape).1;
+            let weighted = pairwise(&shape, &weight, |shape, weight| shape * weight);
+            let stiffness = simd::dot(&weighted, &shape);
+            (simd::dot(&weighted, &residual) / stiffness, f64::from(unit) / stiffness.sqrt())
+        };
         Some(Measurement {
             flux,
-            error: (covariance[0] * correlation_factor(influence.view(), self.smoothing)).sqrt(),
-            chi2: chi2 / f64::max(freedom, 1.0),
-            freedom,
-            step: [0, 1].map(|axis| pull[axis] / stiffness[axis].max(f64::MIN_POSITIVE)),
-            step_weight: 0.5 * (stiffness[0] + stiffness[1]),
+            error: f64::from(unit) * (covariance[0] * self.texture.factor(influence.view())).sqrt(),
+            chi2: simd::dot(&pulls, &pulls) / freedom.max(1.0),
+            modes: pixels.deformations(&terms[0]).map(mode),
             ..Measurement::missing(0)
         })
     }
 }
 
-struct Pixel {
-    at: [usize; 2],
-    /// The index within the window.
-    local: [usize; 2],
-    terms: Vec<f64>,
-    in_core: bool,
-    error: f32,
-    variance: f64,
+fn pairwise(a: &[f32], b: &[f32], f: impl Fn(f32, f32) -> f32) -> Vec<f32> {
+    a.iter().zip(b).map(|(&a, &b)| f(a, b)).collect()
 }
 
-/// The slope of `image` along x and y, from five pixels each: three would flatten a sharp star's.
-fn gradient(image: &Array2<f32>, [y, x]: [usize; 2]) -> Point {
-    [[0, 1], [1, 0]].map(|[dy, dx]: [isize; 2]| {
-        let at = |step: isize| {
-            image
-                .get([y.wrapping_add_signed(step * dy), x.wrapping_add_signed(step * dx)])
-                .map_or(0.0, |&v| f64::from(v))
-        };
-        (8.0 * (at(1) - at(-1)) - (at(2) - at(-2))) / 12.0
-    })
+/// A window's pixels, row by row. Those that are not fitted have an error of zero.
+struct Pixels {
+    dim: (usize, usize),
+    value: Vec<f32>,
+    /// The white error.
+    error: Vec<f32>,
+    /// The inverse of the full error within the core, and zero elsewhere.
+    core: Vec<f32>,
+    /// The offsets from the source.
+    dx: Vec<f32>,
+    dy: Vec<f32>,
 }
 
-/// The starlight around each position, under a Gaussian whose sigma is `fwhm`.
-///
-/// Errors of the kernel leave residuals in proportion to it.
-pub fn starlight(frame: &Frame, positions: &[Point], fwhm: f64) -> Vec<f64> {
-    let sky = median_level(frame, frame.data.view(), 32);
-    let light = |&[x, y]: &Point| {
-        let Some(at) = nearest_pixel(x, y, frame.dim()) else { return 0.0 };
-        let window = Window::around(at, (3.0 * fwhm) as usize, frame.dim());
-        let (y0, x0) = (window.y.start, window.x.start);
-        Zip::indexed(frame.data.slice(window.slice())).and(sky.slice(window.slice())).fold(
-            0.0,
-            |sum, (row, column), &value, &sky| {
-                let r2 = ((x0 + column) as f64 - x).powi(2) + ((y0 + row) as f64 - y).powi(2);
-                sum + f64::from((value - sky).max(0.0)) * (-0.5 * r2 / (fwhm * fwhm)).exp()
-            },
-        )
-    };
-    positions.par_iter().map(light).collect()
+impl Pixels {
+    fn new(dim: (usize, usize)) -> Self {
+        let [value, error, core, dx, dy] = [(); 5].map(|()| vec![0.0; dim.0 * dim.1]);
+        Self { dim, value, error, core, dx, dy }
+    }
+
+    /// The change of `profile` as it moves in x, moves in y, and widens.
+    fn deformations(&self, profile: &[f32]) -> [Vec<f32>; 3] {
+        // Five pixels give each slope: three would flatten that of a sharp star.
+        let [along_x, along_y] = [1, self.dim.1].map(|step| {
+            let mut change = vec![0.0; profile.len()];
+            if let Some(inner) = change.get_mut(2 * step..profile.len().saturating_sub(2 * step)) {
+                let taps = [-1.0, 8.0, 0.0, -8.0, 1.0].map(|tap| tap / 12.0);
+                simd::weighted_sum(inner, profile, &taps, step);
+            }
+            change
+        });
+        let widening =
+            |i: usize| self.dx[i] * along_x[i] + self.dy[i] * along_y[i] - 2.0 * profile[i];
+        let widening = (0..profile.len()).map(widening).collect();
+        [along_x, along_y, widening]
+    }
+}
+
+/// The weighted least squares of a few images.
+struct Linear<'a> {
+    terms: &'a [Vec<f32>],
+    weighted: Vec<Vec<f32>>,
+    solver: Solver,
+}
+
+impl<'a> Linear<'a> {
+    fn new(terms: &'a [Vec<f32>], weight: &[f32]) -> Option<Self> {
+        let weighted: Vec<_> =
+            terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
+        let entry =
+            |i: usize, j: usize| if j <= i { simd::dot(&weighted[i], &terms[j]) } else { 0.0 };
+        let solver = Solver::new(faer::Mat::from_fn(terms.len(), terms.len(), entry).as_ref())?;
+        Some(Self { terms, weighted, solver })
+    }
+
+    fn model(&self, coefficients: &[f64]) -> Vec<f32> {
+        let mut model = vec![0.0; self.terms[0].len()];
+        for (term, &coefficient) in self.terms.iter().zip(coefficients) {
+            model.iter_mut().zip(term).for_each(|(sum, term)| *sum += coefficient as f32 * term);
+        }
+        model
+    }
+
+    /// The first coefficient of the fit to `values`, and what the fit leaves of them.
+    fn solve(&self, values: &[f32]) -> (f64, Vec<f32>) {
+        let rhs: Vec<f64> = self.weighted.iter().map(|term| simd::dot(term, values)).collect();
+        let solution = self.solver.solve(&rhs);
+        (solution[0], pairwise(values, &self.model(&solution), |value, model| value - model))
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::fit::Moffat;
+    use crate::linalg::dot;
     use crate::register::Transform;
     use crate::resample::resample;
     use crate::testing::star_field;
@@ -341,7 +343,8 @@ mod tests {
             Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, 3.0, 50.0), frame.dim()).unwrap();
         let found =
             Scene::direct(&frame, &psf).measure(&[[20.0, 20.0], [-3.0, 5.0], [f64::NAN, 1.0]], &[]);
-        assert!((found[0].step[0] - 0.2).hypot(found[0].step[1] + 0.1) < 0.03, "{:?}", found[0]);
+        let [dx, dy, _] = found[0].modes.map(|(amplitude, _)| amplitude / found[0].flux);
+        assert!((dx - 0.2).hypot(dy + 0.1) < 0.03, "{:?}", found[0]);
         assert!(found[1..].iter().all(|m| m.flux.is_nan() && m.flags == flags::OUTSIDE));
     }
 }

@@ -1,10 +1,11 @@
 //! Bicubic interpolation through 16 pixels, onto the reference's grid.
 
-use ndarray::{Array2, ArrayView2, Zip};
+use ndarray::{Array2, ArrayView2, Zip, s};
 
 use crate::flags::{ESTIMATED, OUTSIDE};
-use crate::frame::Frame;
+use crate::frame::{Frame, Slices};
 use crate::register::Transform;
+use crate::simd::weighted_sum;
 
 /// Weights of the cubic through four equally spaced samples, for `phase` in [0, 1) between
 /// the second and the third.
@@ -25,13 +26,25 @@ pub(crate) fn stencil(position: f64) -> (isize, [f32; 4]) {
     (base as isize - 1, if phase < 1e-6 { [0.0, 1.0, 0.0, 0.0] } else { cubic_weights(phase) })
 }
 
-/// The value of `image` at (`x`, `y`), with zeros beyond its edge.
-pub fn interpolate(image: ArrayView2<f32>, x: f64, y: f64) -> f32 {
+/// `shape` pixels of `image` from position (`x`, `y`) on, with zeros beyond its edge.
+pub fn shifted(image: ArrayView2<f32>, x: f64, y: f64, shape: (usize, usize)) -> Array2<f32> {
     let ((x0, along_x), (y0, along_y)) = (stencil(x), stencil(y));
-    let pixel = |i: usize, j: usize| {
-        image.get([(y0 + j as isize) as usize, (x0 + i as isize) as usize]).copied().unwrap_or(0.0)
+    let (height, width) = (shape.0 + 3, shape.1 + 3);
+    let mut source = Array2::zeros((height + 1, width));
+    let overlap = |start: isize, n: usize, size: usize| {
+        let inside = start.clamp(0, size as isize)..(start + n as isize).clamp(0, size as isize);
+        let first = (inside.start - start).clamp(0, n as isize);
+        (first..first + inside.len() as isize, inside)
     };
-    (0..4).map(|j| along_y[j] * (0..4).map(|i| along_x[i] * pixel(i, j)).sum::<f32>()).sum()
+    let (rows, columns) = (overlap(y0, height, image.nrows()), overlap(x0, width, image.ncols()));
+    source.slice_mut(s![rows.0, columns.0]).assign(&image.slice(s![rows.1, columns.1]));
+    // Both passes run through the rows as one line; what wraps around falls in the spare columns.
+    let mut across = vec![0.0; height * width];
+    weighted_sum(&mut across, source.as_slice().expect("a new array is row-major"), &along_x, 1);
+    let mut down = vec![0.0; shape.0 * width];
+    weighted_sum(&mut down, &across, &along_y, width);
+    let rows: Vec<&[f32]> = down.chunks(width).map(|row| &row[..shape.1]).collect();
+    Array2::from_shape_vec(shape, rows.concat()).expect("the length is that of the shape")
 }
 
 #[derive(Default)]
@@ -109,15 +122,9 @@ impl Source<'_> {
 ///
 /// The ratio is that at the centre: a flat field has already evened out the areas within a frame.
 pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
-    const ROW_MAJOR: &str = "the planes of a frame are row-major";
-    let white_error = frame.white_error();
-    let source = Source {
-        data: frame.data.as_slice().expect(ROW_MAJOR),
-        error: frame.error.as_slice().expect(ROW_MAJOR),
-        white: white_error.as_slice().expect(ROW_MAJOR),
-        mask: frame.mask.as_slice().expect(ROW_MAJOR),
-        dim: (frame.dim().0 as isize, frame.dim().1 as isize),
-    };
+    let Slices { data, error, white, mask } = frame.slices();
+    let dim = (frame.dim().0 as isize, frame.dim().1 as isize);
+    let source = Source { data, error, white, mask, dim };
     let (grid, area) = (transform.grid(), transform.pixel_area() as f32);
     let [mut data, mut error, mut white] = [(); 3].map(|()| Array2::zeros(grid));
     let mut mask = Array2::zeros(grid);

@@ -1,4 +1,4 @@
-//! The two inner loops that all filters and convolutions share.
+//! The inner loops that all filters, convolutions and profiles share.
 //!
 //! Each is compiled for several instruction sets and chosen at run time. A block of sums
 //! stays in vector registers while the taps stream past.
@@ -38,6 +38,46 @@ pub fn weighted_sum<T: Float>(out: &mut [T], source: &[T], taps: &[T], step: usi
         }
         out[start..start + LANES].copy_from_slice(&sums);
     }
+}
+
+/// The sum of the products. Sixteen partial sums keep `f32` good to about one part in a million.
+#[multiversion(targets("x86_64+avx512f+avx512vl+avx2+fma", "x86_64+avx2+fma"))]
+pub fn dot(a: &[f32], b: &[f32]) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let mut sums = [0.0f32; 16];
+    for (a, b) in a.iter().zip(b) {
+        for lane in 0..16 {
+            sums[lane] += a[lane] * b[lane];
+        }
+    }
+    let rest = a_rest.iter().zip(b_rest).map(|(a, b)| a * b);
+    sums.into_iter().chain(rest).map(f64::from).sum()
+}
+
+/// The natural logarithm of a positive normal number, to 1e-7, in operations that vectorise.
+#[inline(always)]
+pub fn ln(x: f32) -> f32 {
+    // Split off the power of two that leaves a factor between 0.71 and 1.41.
+    let exponent = (x.to_bits() as i32 - 0x3f35_04f3) >> 23;
+    let factor = f32::from_bits((x.to_bits() as i32 - (exponent << 23)) as u32);
+    let s = (factor - 1.0) / (factor + 1.0);
+    let s2 = s * s;
+    let series = 2.0 + s2 * (2.0 / 3.0 + s2 * (2.0 / 5.0 + s2 * (2.0 / 7.0 + s2 * (2.0 / 9.0))));
+    s * series + exponent as f32 * std::f32::consts::LN_2
+}
+
+/// The exponential of a number that is not positive, in operations that vectorise.
+/// It stops falling at 1e-15, so that its powers never become slow subnormal numbers.
+#[inline(always)]
+pub fn decay(x: f32) -> f32 {
+    // Adding this leaves the nearest integer in the lowest bits.
+    const ROUND: f32 = 12_582_912.0;
+    let x = if x > -34.0 { x } else { -34.0 };
+    let shifted = x * std::f32::consts::LOG2_E + ROUND;
+    let r = x - (shifted - ROUND) * std::f32::consts::LN_2;
+    let tail = 1.0 / 24.0 + r * (1.0 / 120.0 + r * (1.0 / 720.0));
+    let series = 1.0 + r * (1.0 + r * (0.5 + r * (1.0 / 6.0 + r * tail)));
+    f32::from_bits(series.to_bits().wrapping_add(shifted.to_bits() << 23))
 }
 
 /// `out[y, x] = sum over v, u of taps[v, u] * source[y + v, x + u]`, wherever the taps fit.
@@ -119,6 +159,14 @@ mod tests {
             for (found, window) in out.iter().zip(source.windows(taps.dim())) {
                 assert!((found - (&window * &taps).sum()).abs() < 1e-12);
             }
+        }
+    }
+
+    #[test]
+    fn the_logarithm_and_the_exponential_match_the_standard_ones() {
+        for x in (0..3000).map(|i| i as f32 / 100.0) {
+            assert!((decay(-x) / (-x).exp() - 1.0).abs() < 3e-6);
+            assert!((ln(1.0 + x * x) - (x * x).ln_1p()).abs() < 1e-6);
         }
     }
 

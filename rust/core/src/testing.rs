@@ -1,11 +1,12 @@
 //! Synthetic images for the unit tests.
 
-use ndarray::Array2;
+use ndarray::{Array2, Array3};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rand_distr::StandardNormal;
 
 use crate::filter::FWHM_PER_SIGMA;
 use crate::frame::{Frame, Window};
+use crate::ois::{Difference, Kernel, Layout};
 
 pub fn normal_noise(dim: (usize, usize), seed: u64) -> Array2<f32> {
     let mut rng = SmallRng::seed_from_u64(seed);
@@ -15,6 +16,13 @@ pub fn normal_noise(dim: (usize, usize), seed: u64) -> Array2<f32> {
 pub fn with_error(data: Array2<f32>, error: f32) -> Frame<'static> {
     let dim = data.dim();
     Frame::from_planes(data, Array2::from_elem(dim, error), Array2::zeros(dim))
+}
+
+/// A frame of [`star_field`] as a difference from a reference that has only the sky.
+pub fn plain_difference(mut frame: Frame<'static>) -> Difference<'static> {
+    frame.data -= 100.0;
+    let kernel = Kernel::new(Array3::ones((1, 1, 1)), Layout::Polynomial, frame.dim()).unwrap();
+    Difference { frame, kernel, texture: Default::default(), reference_share: 0.0 }
 }
 
 pub fn rms<'a>(values: impl Iterator<Item = &'a f32>) -> f64 {

@@ -19,7 +19,7 @@ use crate::error::{Error, Result, require, same_shape};
 use crate::filter::{gaussian_taps, smooth, spread};
 use crate::flags;
 use crate::frame::{Frame, Window};
-use crate::noise::{self, model_variance};
+use crate::noise::{self, Texture, model_variance};
 use crate::stats::{median, median_and_sigma};
 use normal::{Equations, Tile};
 use reference::Reference;
@@ -38,6 +38,8 @@ pub struct Options {
     pub softening: f32,
     /// Residuals of the size of a star and above this many sigma are left out, and the fit repeated.
     pub reject: f32,
+    /// Whether only a plane of background is removed, so that extended emission stays.
+    pub plane: bool,
 }
 
 /// A frame less the convolved reference and the background, in the reference's units.
@@ -47,10 +49,8 @@ pub struct Difference<'a> {
     /// reference's is the same in every epoch.
     pub frame: Frame<'a>,
     pub kernel: Kernel,
-    /// [`noise::variance_slope`] of the epoch, in the reference's units.
-    pub slope: f32,
-    /// [`noise::smoothing`] of the epoch.
-    pub smoothing: f32,
+    /// That of the epoch, in the reference's units.
+    pub texture: Texture,
     /// The reference's white variance over the epoch's, in the reference's units.
     pub reference_share: f32,
 }
@@ -79,8 +79,17 @@ impl Subtractor {
     }
 
     /// `fwhm` is roughly the frame's seeing; it sets the size of what is rejected.
-    pub fn subtract(&self, frame: &Frame, fwhm: f64) -> Result<Difference<'static>> {
+    /// A frame that is sharper than the reference is first smoothed by a Gaussian of sigma `blur`.
+    pub fn subtract(&self, frame: &Frame, fwhm: f64, blur: f32) -> Result<Difference<'static>> {
         same_shape(self.reference.dim(), frame.dim())?;
+        require((0.0..30.0).contains(&blur), "the smoothing must be from 0 to 30 px")?;
+        let texture = Texture { blur, ..Texture::of(frame) };
+        let blurred = (blur > 0.0).then(|| noise::blur(frame, blur));
+        self.fit(blurred.as_ref().map_or(frame.view(), Frame::view), fwhm, texture)
+    }
+
+    fn fit(&self, frame: Frame, fwhm: f64, texture: Texture) -> Result<Difference<'static>> {
+        let frame = &frame;
         let mut allowed = frame.mask.mapv(flags::measured);
         let mut equations = self.equations(frame, &allowed, |_| true);
         let mut kernel = self.solve(&equations)?;
@@ -103,7 +112,7 @@ impl Subtractor {
                 residual = &frame.data - &convolve::image(&self.reference, &kernel);
             }
         }
-        Ok(self.finish(frame, kernel, residual, &allowed))
+        Ok(self.finish(frame, kernel, residual, &allowed, texture))
     }
 
     fn equations(
@@ -172,10 +181,11 @@ impl Subtractor {
         kernel: Kernel,
         mut residual: Array2<f32>,
         allowed: &Array2<bool>,
+        texture: Texture,
     ) -> Difference<'static> {
         let mask = convolve::flags(&self.reference, &kernel) | &frame.mask;
         let variance = convolve::variance(&self.reference, &kernel);
-        let (slope, floor) = (noise::variance_slope(frame), frame.error_floor());
+        let (slope, floor) = (texture.slope, frame.error_floor());
         let level = background::median_level(frame, residual.view(), BACKGROUND_CELL);
         let mut weight =
             Zip::from(frame.white_error()).and(&residual).and(&level).and(&variance).map_collect(
@@ -191,7 +201,12 @@ impl Subtractor {
         if weight.iter().all(|&weight| weight == 0.0) {
             residual -= &level;
         } else {
-            residual -= &background::estimate(residual.view(), weight.view(), BACKGROUND_CELL);
+            residual -= &background::estimate(
+                residual.view(),
+                weight.view(),
+                BACKGROUND_CELL,
+                self.options.plane,
+            );
         }
 
         let to_reference = convolve::by_blocks(&kernel, frame.dim(), |window, kernel| {
@@ -210,8 +225,7 @@ impl Subtractor {
         out.clear_invalid();
         let own_noise = median(&mut out.sample(out.white_error(), 10_000)).max(floor);
         Difference {
-            slope: slope / kernel.flux_scale() as f32,
-            smoothing: noise::smoothing(frame),
+            texture: Texture { slope: slope / kernel.flux_scale() as f32, ..texture },
             reference_share: (self.noise / own_noise).powi(2),
             frame: out,
             kernel,
@@ -227,8 +241,14 @@ mod tests {
 
     fn subtractor(reference: &Frame, max_degree: Option<usize>) -> Subtractor {
         let basis = Basis::new(10, &[(1.0, 6), (3.0, 4), (9.0, 2)]).unwrap();
-        let options =
-            Options { tile: 64, max_degree, scale_degree: 0, softening: 0.01, reject: 5.0 };
+        let options = Options {
+            tile: 64,
+            max_degree,
+            scale_degree: 0,
+            softening: 0.01,
+            reject: 5.0,
+            plane: false,
+        };
         Subtractor::new(reference, basis, options).unwrap()
     }
 
@@ -245,7 +265,7 @@ mod tests {
         let reference = star_field(&stars, 256, 2.4, 2);
         let frame = rescale(star_field(&moved, 256, 4.0, 3), 0.7, 55.0);
         for max_degree in [Some(2), None] {
-            let difference = subtractor(&reference, max_degree).subtract(&frame, 4.0).unwrap();
+            let difference = subtractor(&reference, max_degree).subtract(&frame, 4.0, 0.0).unwrap();
             assert!((difference.kernel.flux_scale() - 0.7).abs() < 1e-3);
             assert!((pull(&difference) - 1.0).abs() < 0.02, "{}", pull(&difference));
             let variance = (16.0 - 2.4f32.powi(2)) / (8.0 * 2f32.ln());
@@ -264,7 +284,7 @@ mod tests {
         let reference = star_field(&stars, 256, 2.4, 2);
         stars[40][2] = 1.3e6;
         let difference = subtractor(&reference, Some(2))
-            .subtract(&star_field(&stars, 256, 3.0, 3), 3.0)
+            .subtract(&star_field(&stars, 256, 3.0, 3), 3.0, 0.0)
             .unwrap();
         let light =
             difference.frame.data.slice(Window::around([121, 130], 6, (256, 256)).slice()).sum();
@@ -277,7 +297,7 @@ mod tests {
         let mut frame = reference.clone();
         frame.mask.fill(flags::OUTSIDE);
         assert!(matches!(
-            subtractor(&reference, Some(2)).subtract(&frame, 3.0),
+            subtractor(&reference, Some(2)).subtract(&frame, 3.0, 0.0),
             Err(Error::TooFewPixels { .. })
         ));
     }

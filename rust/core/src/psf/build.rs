@@ -14,7 +14,7 @@ use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
 use crate::linalg::{LeastSquares, dot};
 use crate::polynomial::{monomials, term_count};
-use crate::resample::interpolate;
+use crate::resample::shifted;
 use crate::stars::{Star, StarList};
 use crate::stats::{median_and_sigma, median_of};
 
@@ -132,25 +132,26 @@ impl Stamp {
 
         let table = psf.table_at(model.x, model.y);
         let middle = (table.nrows() / 2) as f64;
-        let known = |dx: f64, dy: f64| interpolate(table.view(), middle + dx, middle + dy);
         let (y0, x0, amplitude) = (window.y.start, window.x.start, model.amplitude as f32);
-        let left = Array2::from_shape_fn(window.dim(), |(row, column)| {
-            let (dx, dy) = ((x0 + column) as f64 - model.x, (y0 + row) as f64 - model.y);
-            (frame.data[[y0 + row, x0 + column]] - model.sky as f32) / amplitude
-                - model.profile(dx, dy) as f32
-                - known(dx, dy)
-        });
+        let origin = [y0 as isize, x0 as isize];
+        let whole = psf.render(model.x, model.y, origin, window.dim())
+            * (psf.moffat_flux as f32 + table.sum());
+        let left = (&frame.data.slice(window.slice()) - model.sky as f32) / amplitude - whole;
         let usable = crate::filter::spread(frame.mask.slice(window.slice()), 2).mapv(flags::usable);
         let side = 2 * radius + 1;
         let (mut extra, mut weight) = (Array2::zeros((side, side)), Array2::zeros((side, side)));
+        let corner = |centre: f64, start: usize| centre - (radius + start) as f64;
+        let centred = shifted(left.view(), corner(model.x, x0), corner(model.y, y0), (side, side));
+        let known =
+            shifted(table.view(), middle - radius as f64, middle - radius as f64, (side, side));
         let (mut misfit, mut count) = (0.0, 0.0);
         Zip::indexed(&mut extra).and(&mut weight).for_each(|(row, column), extra, weight| {
             let (dx, dy) = (column as f64 - radius as f64, row as f64 - radius as f64);
             let (x, y) = (model.x + dx - x0 as f64, model.y + dy - y0 as f64);
             let Some(p) = nearest_pixel(x, y, window.dim()).filter(|&p| usable[p]) else { return };
             let noise = frame.error[[y0 + p[0], x0 + p[1]]].max(crowding).max(floor) / amplitude;
-            let new = interpolate(left.view(), x, y);
-            *extra = new + known(dx, dy);
+            let new = centred[[row, column]];
+            *extra = new + known[[row, column]];
             // No two stars agree to better than a percent of their light, or 1e-4 of their peak.
             *weight =
                 (noise.powi(2) + (0.01 * model.profile(dx, dy) as f32).powi(2) + 1e-8).recip();

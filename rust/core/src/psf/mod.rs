@@ -4,12 +4,18 @@ mod build;
 
 pub use build::measure;
 
+use multiversion::multiversion;
 use ndarray::{Array2, Array3};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use rand_distr::StandardNormal;
 
 use crate::error::{Result, require};
-use crate::fit::Moffat;
+use crate::fit::{Moffat, Shape};
+use crate::frame::{Frame, Window, nearest_pixel};
+use crate::noise::variance_slope;
 use crate::polynomial::{degree_of, monomials};
-use crate::resample::interpolate;
+use crate::resample::shifted;
+use crate::simd::{decay, ln};
 
 /// Fluxes are the light within this many FWHM. A Moffat's own integral is unstable at low beta.
 const APERTURE: f64 = 6.0;
@@ -70,15 +76,50 @@ impl Psf {
     /// A star of unit flux at (`x`, `y`), on `shape` pixels of which the first is `[y, x]` `origin`.
     pub fn render(&self, x: f64, y: f64, origin: [isize; 2], shape: (usize, usize)) -> Array2<f32> {
         let table = self.table_at(x, y);
-        let (flux, middle) =
-            (self.moffat_flux + f64::from(table.sum()), (table.nrows() / 2) as f64);
-        Array2::from_shape_fn(shape, |(row, column)| {
-            let (dx, dy) =
-                ((origin[1] + column as isize) as f64 - x, (origin[0] + row as isize) as f64 - y);
-            let in_table = dx.abs().max(dy.abs()) < middle + 2.0;
-            let extra =
-                if in_table { interpolate(table.view(), middle + dx, middle + dy) } else { 0.0 };
-            ((self.moffat.profile(dx, dy) + f64::from(extra)) / flux) as f32
-        })
+        let (flux, middle) = (self.moffat_flux as f32 + table.sum(), (table.nrows() / 2) as f64);
+        let (dx, dy) = (origin[1] as f64 - x, origin[0] as f64 - y);
+        let mut star = shifted(table.view(), middle + dx, middle + dy, shape);
+        let pixels = star.as_slice_mut().expect("a new array is row-major");
+        add_moffat(pixels, shape.1, &self.moffat, [dx as f32, dy as f32], flux.recip());
+        star
+    }
+
+    /// Adds stars, given as `[x, y, flux]`, to a frame. Its errors grow by their photon noise.
+    pub fn add_stars<'a>(&self, mut frame: Frame<'a>, stars: &[[f64; 3]], seed: u64) -> Frame<'a> {
+        let (slope, mut rng) = (variance_slope(&frame), SmallRng::seed_from_u64(seed));
+        let radius = (APERTURE * self.moffat.fwhm().0) as usize;
+        for &[x, y, flux] in stars {
+            let Some(at) = nearest_pixel(x, y, frame.dim()) else { continue };
+            let window = Window::around(at, radius, frame.dim());
+            let origin = [window.y.start as isize, window.x.start as isize];
+            for (at, light) in
+                window.pixels().zip(self.render(x, y, origin, window.dim()) * flux as f32)
+            {
+                let noise = (slope * light).max(0.0).sqrt();
+                frame.data[at] += light + noise * rng.sample::<f32, _>(StandardNormal);
+                for error in std::iter::once(&mut frame.error).chain(&mut frame.white) {
+                    error[at] = error[at].hypot(noise);
+                }
+            }
+        }
+        frame
+    }
+}
+
+/// `pixels = scale * (pixels + moffat)`, where the first pixel lies at `offset` from the star.
+#[multiversion(targets("x86_64+avx512f+avx512vl+avx2+fma", "x86_64+avx2+fma"))]
+fn add_moffat(pixels: &mut [f32], width: usize, moffat: &Moffat, offset: [f32; 2], scale: f32) {
+    let Shape { xx, xy, yy } = moffat.shape.scaled(moffat.beta.recip());
+    let [xx, xy, yy, beta] = [xx, xy, yy, moffat.beta].map(|v| v as f32);
+    let mut base = vec![0.0; pixels.len()];
+    for (row, line) in base.chunks_exact_mut(width).enumerate() {
+        let dy = offset[1] + row as f32;
+        for (column, base) in (0..width as i32).zip(line) {
+            let dx = offset[0] + column as f32;
+            *base = 1.0 + yy * dy * dy + dx * (xx * dx + 2.0 * xy * dy);
+        }
+    }
+    for (value, base) in pixels.iter_mut().zip(base) {
+        *value = scale * (*value + decay(-beta * ln(base)));
     }
 }

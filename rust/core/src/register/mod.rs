@@ -10,7 +10,7 @@ use crate::linalg::LeastSquares;
 use crate::polynomial::{monomials, term_count};
 use crate::stars::Star;
 use crate::stats::median_of;
-use pattern::{Index, Similarity, correspond, distance};
+use pattern::{Index, Similarity, correspond, correspond_shifted, distance};
 
 #[derive(Debug, Clone)]
 pub struct Registration {
@@ -19,28 +19,53 @@ pub struct Registration {
     pub stars: usize,
     /// Their weighted RMS distance from the transform, in frame pixels.
     pub residual: f64,
+    /// The median flux of those stars in the frame over that in the reference.
+    pub flux_ratio: f64,
 }
 
 /// Fits the transform between two lists of stars, each sorted by falling flux.
 ///
 /// It is affine, or a polynomial up to `max_degree` if the residuals call for one. With fewer
-/// than six stars it is a similarity.
+/// than six stars it is a similarity, and with fewer than three a shift of `hint`.
+///
+/// `hint` is a transform that may be off by a shift. It serves where the patterns do not match.
 pub fn register(
     frame: &[Star],
     frame_dim: (usize, usize),
     reference: &[Star],
     grid: (usize, usize),
     max_degree: usize,
+    hint: Option<&Transform>,
 ) -> Result<Registration> {
     let found = frame.len().min(reference.len());
-    if found < 3 {
-        return Err(Error::TooFewStars { found, needed: 3 });
-    }
-    let no_match = || Error::NoMatch { frame: frame.len(), reference: reference.len() };
+    let no_match = || match found {
+        0..3 => Error::TooFewStars { found, needed: 3 },
+        _ => Error::NoMatch { frame: frame.len(), reference: reference.len() },
+    };
     let [from, to] =
         [reference, frame].map(|stars| stars.iter().map(|s| [s.x, s.y]).collect::<Vec<_>>());
-    let mut numbers =
-        correspond(&from, &to, (frame_dim.0 * frame_dim.1) as f64).ok_or_else(no_match)?;
+    let area = (frame_dim.0 * frame_dim.1) as f64;
+    let unmoved = Transform::shift(0.0, 0.0, grid);
+    let guess = hint.unwrap_or(&unmoved);
+    let moved = || from.iter().map(|&point| guess.to_frame(point)).collect::<Vec<_>>();
+    let mut numbers = (correspond(&from, &to, area))
+        .or_else(|| correspond_shifted(&moved(), &to, area, hint.is_some()))
+        .ok_or_else(no_match)?;
+    let ratio = |numbers: &[(usize, usize)]| {
+        median_of(numbers.iter().map(|&(i, j)| frame[j].flux / reference[i].flux))
+    };
+    if numbers.len() < 3 {
+        let (i, j) = numbers[0];
+        let [dx, dy] = [0, 1].map(|axis| to[j][axis] - guess.to_frame(from[i])[axis]);
+        let transform = guess.moved(dx, dy);
+        let misses = numbers.iter().map(|&(i, j)| distance(transform.to_frame(from[i]), to[j]));
+        return Ok(Registration {
+            residual: misses.fold(0.0, f64::max),
+            stars: numbers.len(),
+            flux_ratio: ratio(&numbers),
+            transform,
+        });
+    }
     let index = Index::new(&to);
     // Each better transform reaches more stars, further from the triangle that began it.
     for round in 1.. {
@@ -53,7 +78,7 @@ pub fn register(
             .ok_or_else(no_match)?;
         let next = index.pair(from.iter().map(|&point| fit.transform.to_frame(point)));
         if next == numbers || round == 8 {
-            return Ok(fit);
+            return Ok(Registration { flux_ratio: ratio(&numbers), ..fit });
         }
         numbers = next;
     }
@@ -121,6 +146,7 @@ fn robust_fit(pairs: &[Pair], grid: (usize, usize), degree: usize) -> Option<Reg
         transform,
         stars: weights.iter().filter(|&&weight| weight > 0.0).count(),
         residual: (squares / weights.iter().sum::<f64>()).sqrt(),
+        flux_ratio: f64::NAN,
     })
 }
 
@@ -189,7 +215,7 @@ mod tests {
         let sky = random_stars(1200, 2000, 1);
         let reference = observe(&sky, |point| point, 2);
         for map in maps {
-            let found = register(&observe(&sky, map, 3), GRID, &reference, GRID, 3).unwrap();
+            let found = register(&observe(&sky, map, 3), GRID, &reference, GRID, 3, None).unwrap();
             for point in [[750.0, 50.0], [950.0, 950.0]] {
                 assert!(distance(found.transform.to_frame(point), map(point)) < 0.08, "{found:?}");
             }
@@ -201,7 +227,8 @@ mod tests {
         let sky =
             [[600.0, 700.0, 9.0], [1300.0, 800.0, 8.0], [900.0, 1400.0, 7.0], [1000.0, 950.0, 6.0]];
         let frame = observe(&sky, |[x, y]| [x + 7.0, y], 1);
-        let found = register(&frame, GRID, &observe(&sky, |point| point, 2), GRID, 3).unwrap();
+        let found =
+            register(&frame, GRID, &observe(&sky, |point| point, 2), GRID, 3, None).unwrap();
         assert!(distance(found.transform.to_frame([500.0, 500.0]), [507.0, 500.0]) < 0.1);
     }
 
@@ -210,7 +237,7 @@ mod tests {
         for (seed, count) in [(1, 40), (2, 200), (3, 1500)] {
             let [a, b] =
                 [seed, seed + 10].map(|seed| observe(&random_stars(count, 2000, seed), |p| p, 1));
-            assert!(matches!(register(&a, GRID, &b, GRID, 3), Err(Error::NoMatch { .. })));
+            assert!(matches!(register(&a, GRID, &b, GRID, 3, None), Err(Error::NoMatch { .. })));
         }
     }
 }

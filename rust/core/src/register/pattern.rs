@@ -163,6 +163,32 @@ pub fn correspond(reference: &[Point], frame: &[Point], area: f64) -> Option<Vec
     None
 }
 
+/// As [`correspond`], for lists that differ by a shift alone. It needs no triangle, so it serves
+/// for two stars, and for one if the shift is `known` to be small.
+pub fn correspond_shifted(
+    reference: &[Point],
+    frame: &[Point],
+    area: f64,
+    known: bool,
+) -> Option<Vec<(usize, usize)>> {
+    const BRIGHTEST: usize = 20;
+    let index = Index::new(frame);
+    let [some, others] = [reference, frame].map(|points| &points[..points.len().min(BRIGHTEST)]);
+    let shifts = some.iter().flat_map(|a| others.iter().map(move |b| [b[0] - a[0], b[1] - a[1]]));
+    let expected =
+        (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2) / area;
+    let judge = |[dx, dy]: Point| {
+        let pairs = index.pair(reference.iter().map(|&[x, y]| [x + dx, y + dy]));
+        // Of the false shifts, this many are as small as this one.
+        let share = (std::f64::consts::PI * (dx * dx + dy * dy + 4.0) / area).min(1.0);
+        let rivals = (some.len() * others.len()) as f64 * if known { share } else { 1.0 };
+        (log_poisson_tail(pairs.len().saturating_sub(1), 2.0 * expected) + rivals.ln(), pairs)
+    };
+    let (log_chance, pairs) = shifts.map(judge).min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let needed = if expected < 0.005 { 0.02f64 } else { 1e-8 };
+    (log_chance < needed.ln() && !pairs.is_empty()).then_some(pairs)
+}
+
 /// Chernoff's bound on the logarithm of the chance of `count` or more events.
 fn log_poisson_tail(count: usize, expected: f64) -> f64 {
     let count = count as f64;

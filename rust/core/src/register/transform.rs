@@ -45,6 +45,14 @@ impl Transform {
         Self::affine(|[x, y]| [x + dx, y + dy], grid)
     }
 
+    /// The same, with every frame position moved by (`dx`, `dy`).
+    pub fn moved(&self, dx: f64, dy: f64) -> Self {
+        let mut moved = self.clone();
+        moved.coefficients[0][0] += dx;
+        moved.coefficients[1][0] += dy;
+        moved
+    }
+
     pub fn coefficients(&self) -> &[Vec<f64>; 2] {
         &self.coefficients
     }

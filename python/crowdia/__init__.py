@@ -1,0 +1,93 @@
+"""Raw CCD frames of a crowded field in, variable sources and their light curves out.
+
+`run` does a whole campaign, and `open` reads its results. The other functions are its stages.
+Pixel positions count from 0, x is the column, and (0, 0) is the centre of the first pixel.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from crowdia.campaign.run import run
+    from crowdia.config import Config
+    from crowdia.errors import ConfigError, CrowdiaError, FitError, InputError, OutputError
+    from crowdia.flags import Flag, PointFlag, SourceFlag
+    from crowdia.frame import Frame
+    from crowdia.reading import read
+    from crowdia.results import Field, Results, open
+    from crowdia.settings import load_config
+    from crowdia.stages.combine import combine
+    from crowdia.stages.cosmics import remove_cosmics
+    from crowdia.stages.detect import detect
+    from crowdia.stages.measure import measure
+    from crowdia.stages.register import Transform, register, resample
+    from crowdia.stages.stack import stack
+    from crowdia.stages.stored import read_difference
+    from crowdia.stages.subtract import Difference, Subtractor, subtract
+
+# Each name is imported when it is first used, so that the command line starts at once.
+_HOMES = {
+    "campaign.run": ["run"],
+    "config": ["Config"],
+    "errors": ["ConfigError", "CrowdiaError", "FitError", "InputError", "OutputError"],
+    "flags": ["Flag", "PointFlag", "SourceFlag"],
+    "frame": ["Frame"],
+    "reading": ["read"],
+    "results": ["Field", "Results", "open"],
+    "settings": ["load_config"],
+    "stages.combine": ["combine"],
+    "stages.cosmics": ["remove_cosmics"],
+    "stages.detect": ["detect"],
+    "stages.measure": ["measure"],
+    "stages.register": ["Transform", "register", "resample"],
+    "stages.stack": ["stack"],
+    "stages.stored": ["read_difference"],
+    "stages.subtract": ["Difference", "Subtractor", "subtract"],
+}
+
+__all__ = [
+    "Config",
+    "ConfigError",
+    "CrowdiaError",
+    "Difference",
+    "Field",
+    "FitError",
+    "Flag",
+    "Frame",
+    "InputError",
+    "OutputError",
+    "PointFlag",
+    "Results",
+    "SourceFlag",
+    "Subtractor",
+    "Transform",
+    "combine",
+    "detect",
+    "load_config",
+    "measure",
+    "open",
+    "read",
+    "read_difference",
+    "register",
+    "remove_cosmics",
+    "resample",
+    "run",
+    "stack",
+    "subtract",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

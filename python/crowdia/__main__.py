@@ -1,0 +1,5 @@
+"""``python -m crowdia``."""
+
+from crowdia.cli import main
+
+main()

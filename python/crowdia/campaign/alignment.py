@@ -1,0 +1,186 @@
+"""The grid of a field, and each frame's place on it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from crowdia.campaign.calibration import Calibrated
+from crowdia.campaign.cameras import spread
+from crowdia.campaign.inventory import Entry
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.workshop import Task, Workshop, recipe
+from crowdia.config import Config
+from crowdia.errors import FitError
+from crowdia.frame import Frame
+from crowdia.stages.grid import Grid, View, choose_grid
+from crowdia.stages.register import Transform, inside, match, probes, resample
+from crowdia.stages.stars import Stars
+
+#: The best frames, and those spread in time, from which the grid is chosen.
+BEST, SPREAD = 8, 16
+#: The cells along each axis in which a frame's cover of the grid is recorded.
+CELLS = 16
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A calibrated frame and its transform to the grid."""
+
+    calibrated: Calibrated
+    transform: Transform
+    seeing: tuple[float, float]
+    key: str
+
+    def load(self) -> Frame:
+        return resample(self.calibrated.load(), self.transform)
+
+
+@dataclass(eq=False)
+class Shot:
+    """A science frame on its way through the stages."""
+
+    entry: Entry
+    calibrated: Calibrated
+    stars: int
+    seeing: tuple[float, float]
+    noise: float
+    placed: Placed | None = None
+    #: A bit for each cell of the grid that it covers.
+    covers: int = 0
+
+    @property
+    def on_grid(self) -> Placed:
+        assert self.placed is not None
+        return self.placed
+
+    @property
+    def fwhm(self) -> float:
+        return float(np.sqrt(self.seeing[0] * self.seeing[1]))
+
+    def view(self, shop: Workshop) -> View:
+        result = shop.ledger.get(f"calibrate/{self.entry.identity}")
+        assert result is not None
+        return View(Stars.of(result["stars"]), result["wcs"])
+
+
+def settled(
+    shop: Workshop, name: str, settings: object, keys: list[str], renew: bool
+) -> list[int] | None:
+    """The numbers, among `keys`, of what an earlier run chose under the same settings.
+
+    A choice stands for as long as all that it chose is still there, so added frames leave it alone.
+    """
+    shop.ledger.need(name)
+    earlier = None if renew else shop.ledger.get(name, recipe(settings=settings).key)
+    numbers = {key: number for number, key in enumerate(keys)}
+    if earlier is None or not all(key in numbers for key in earlier["chosen"]):
+        return None
+    return [numbers[key] for key in earlier["chosen"]]
+
+
+def settle(shop: Workshop, name: str, settings: object, chosen: list[str], **more: object) -> None:
+    how = recipe(settings=settings)
+    shop.ledger.put(name, how.key, how.text, {"chosen": chosen, **more})
+
+
+def find_grid(
+    shop: Workshop, field: str, shots: list[Shot], forced: Shot | None, config: Config, renew: bool
+) -> tuple[Grid, Shot, str]:
+    """The grid, the frame that it is from, and the key of its recipe."""
+    name, keys = f"grid choice/{field}", [shot.calibrated.product.key for shot in shots]
+    settings = [forced and forced.calibrated.product.key, config.registration]
+    numbers = settled(shop, name, settings, keys, renew)
+    if numbers is None:
+        many = np.quantile([shot.stars for shot in shots], 0.75)
+        ranked = sorted(shots, key=lambda shot: (shot.stars < 0.7 * many, shot.seeing[0]))
+        some = set(spread([shot.entry for shot in shots], SPREAD))
+        chosen = [s for i, s in enumerate(ranked) if i < BEST or s.entry in some or s is forced]
+        numbers = [shots.index(shot) for shot in chosen]
+        settle(shop, name, settings, [keys[number] for number in numbers])
+    chosen = [shots[number] for number in numbers]
+    how = recipe(frames=[keys[number] for number in numbers], settings=settings)
+    views = [shot.view(shop) for shot in chosen]
+    call = partial(_choose, views, forced and chosen.index(forced), config.registration.max_degree)
+    result = shop.one("", Task(call, f"grid/{field}", how))
+    if "failure" in result:
+        raise FitError(result["failure"])
+    grid = Grid(Stars.of(result["stars"]), result["wcs"], result["frame"], tuple(result["offset"]))
+    return grid, chosen[grid.frame], how.key
+
+
+def _choose(views: list[View], forced: int | None, max_degree: int) -> Result:
+    grid = choose_grid(views, forced, max_degree)
+    return {
+        "stars": grid.stars.plain(),
+        "wcs": grid.wcs,
+        "frame": grid.frame,
+        "offset": grid.offset,
+    }
+
+
+def place(
+    shop: Workshop, shots: list[Shot], grid: Grid, own: Shot, key: str, config: Config
+) -> list[Shot]:
+    """The shots that can be aligned, with their transforms. `own` is the frame of the grid."""
+    keys = [recipe(frame=shot.calibrated.product.key, grid=key) for shot in shots]
+    tasks = (
+        Task(
+            partial(_place, shot.view(shop), grid, shot is own, config),
+            f"place/{shot.entry.identity}",
+            how,
+        )
+        for shot, how in zip(shots, keys, strict=True)
+    )
+    placed = []
+    for shot, how, result in zip(
+        shots, keys, shop.each("Aligning", tasks, len(shots)), strict=True
+    ):
+        if "failure" in result:
+            shot.entry.reject(
+                f"cannot be aligned: {result['failure']}; is it clouded, or of another field?"
+            )
+            continue
+        transform = Transform(**result["transform"], wcs=grid.wcs)
+        shot.entry.figures |= {"stars": transform.stars, "residual": transform.residual}
+        if result["overlap"] < config.selection.min_overlap:
+            shot.entry.reject(
+                f"only {result['overlap']:.0%} of it is on the reference; see selection.min_overlap"
+            )
+            continue
+        major, minor = (width / result["scale"] for width in shot.seeing)
+        shot.placed = Placed(shot.calibrated, transform, (major, minor), how.key)
+        shot.covers = result["covers"]
+        placed.append(shot)
+    return placed
+
+
+def _place(view: View, grid: Grid, own: bool, config: Config) -> Result:
+    shape = grid.stars.shape
+    exact = Transform._affine(lambda points: points - grid.offset, shape)
+    try:
+        transform = match(
+            view.stars, grid.stars, config.registration.max_degree, view.wcs, grid.wcs
+        )
+    except FitError:
+        if not own:
+            raise
+        transform = exact
+    if own:
+        transform._coefficients = exact._coefficients
+    cells = transform._to_frame(probes(shape, CELLS))
+    step = np.array([cells[1] - cells[0], cells[CELLS] - cells[0]]) * CELLS
+    covers = inside(cells, view.stars.shape)
+    on_grid = inside(transform._to_reference(probes(view.stars.shape, CELLS)), shape)
+    return {
+        "transform": transform._plain(),
+        "overlap": float(max(on_grid.mean(), covers.mean())),
+        "covers": int.from_bytes(np.packbits(covers).tobytes()),
+        "scale": float(np.sqrt(abs(np.linalg.det(step)) / (shape[0] * shape[1]))),
+    }
+
+
+def cover_of(shots: list[Shot]) -> np.ndarray:
+    """For each shot, which cells of the grid it covers."""
+    packed = b"".join(shot.covers.to_bytes(CELLS * CELLS // 8) for shot in shots)
+    return np.unpackbits(np.frombuffer(packed, np.uint8)).reshape(len(shots), -1).astype(bool)

@@ -1,0 +1,118 @@
+"""Completeness, from artificial sources that are put into the user's own frames.
+
+Each is there in one epoch only, which is the hardest case: what varies for longer is found deeper.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from crowdia import _core
+from crowdia.campaign.epochs import Epoch, Subtraction
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.search import read_sums
+from crowdia.campaign.series import Series, starlight_of
+from crowdia.campaign.workshop import Product, Task, recipe
+from crowdia.flags import Flag
+from crowdia.frame import Floats
+from crowdia.io.tables import table_of, write_table
+from crowdia.stages.measure import measure_points
+from crowdia.stages.psf import measure_psf
+from crowdia.stages.stars import find_stars
+from crowdia.stages.variability import ratio
+
+NAME = "completeness.ecsv"
+#: The fluxes, in errors of a faint source in a typical epoch.
+LADDER = (2, 3, 4, 5, 6, 7, 8, 10, 14, 30, 100)
+#: The sources lie this many FWHM apart, and each epoch has at most this many along an axis.
+SPACING, MOST = 8.0, 24
+
+
+def measure_depth(series: Series, runs: dict[str, list[tuple[Product, list[Epoch]]]]) -> None:
+    tasks, filters, ladders = [], [], {}
+    for name, own in runs.items():
+        # The first run's epochs stay the ones that are tried when nights are added.
+        pairs = [
+            (product, epoch)
+            for product, run in own
+            for epoch in run
+            if epoch.batch == own[0][1][0].batch
+        ]
+        errors = [
+            error for _, epoch in pairs if np.isfinite(error := epoch.figures["limit_5sigma"] / 5)
+        ]
+        count = min(series.config.photometry.depth_frames, len(pairs)) * (
+            len(pairs) > 1 and bool(errors)
+        )
+        ladders[name] = np.median(errors or [0.0]) * np.array(LADDER)
+        for number in ((np.arange(count) + 0.5) * len(pairs) / max(count, 1)).astype(int).tolist():
+            sums, epoch = pairs[number]
+            threshold = series.config.detection.threshold
+            how = recipe(
+                difference=epoch.key,
+                sums=sums.key,
+                fluxes=ladders[name],
+                threshold=threshold,
+                seed=number,
+            )
+            call = partial(_inject, epoch.job, sums, ladders[name], epoch.figures["fwhm"], number)
+            tasks.append(Task(call, f"depth/{epoch.name}", how))
+            filters.append(name)
+    totals = {name: np.zeros((5, len(LADDER))) for name in filters}
+    results = series.shop.each("Injecting sources", tasks, len(tasks), pixels=series.pixels)
+    for name, result in zip(filters, results, strict=True):
+        totals[name] += result.get("sums", 0.0)
+    file, how = f"{series.field}/{NAME}", recipe(trials=[task.recipe.key for task in tasks])
+
+    def write() -> Result:
+        injected, found, good, first, second = np.hstack([np.empty((5, 0)), *totals.values()])
+        mean = ratio(first, good, np.nan)
+        table = table_of(
+            filter=np.repeat(np.array(list(totals), str), len(LADDER)),
+            flux=np.concatenate([[], *(ladders[name] for name in totals)]),
+            injected=injected.astype(int),
+            completeness=ratio(found, injected, np.nan),
+            bias=mean,
+            bias_err=np.sqrt(
+                ratio(np.maximum(second - first * mean, 0), good * (good - 1), np.nan)
+            ),
+        )
+        write_table(series.shop.folder / file, table, recipe=how.key)
+        return {}
+
+    series.shop.here(Task(write, file, how, (file,)))
+
+
+def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: int) -> Result:
+    """For each flux: the sources, those found, those measured, and two moments of their bias."""
+    frame, shares, _ = job.frame()
+    plain, rng = job.load(), np.random.default_rng(seed)
+    size = np.array(frame.shape[::-1])
+    cells = np.clip(size / (SPACING * fwhm), 1, MOST).astype(int)
+    corners = np.indices(cells).reshape(2, -1).T
+    at = (corners + rng.uniform(0.25, 0.75, corners.shape)) * size / cells - 0.5
+    x, y = np.rint(at).astype(int).T
+    at = at[plain.frame.mask[y, x] & Flag.OUTSIDE == 0]
+    rung = rng.permutation(seed + np.arange(len(at))) % len(ladder)
+
+    # The frame's own stars give the shape, so that nothing of the photometry's PSF is assumed.
+    psf = measure_psf(frame, find_stars(frame, 100), empirical=True, of_reference=False)
+    stars = np.column_stack([at, ladder[rung] * plain.flux_scale])
+    difference = job.subtract(frame._with(_core.add_stars(frame, psf, stars, seed)), shares)[0]
+    own, search = _core.Sums(starlight_of(job.reference, job.config)), _core.Search(frame.shape)
+    own.add(difference, fwhm)
+    search.add(read_sums(sums))
+    threshold = job.config.detection.threshold
+    before = search.peaks(threshold)
+    search.add(own.planes())
+
+    def near(peaks: Floats) -> np.ndarray:
+        return np.array(
+            [np.any(np.hypot(*(peaks[:, :2] - one).T) < 0.5 * fwhm + 0.5) for one in at], bool
+        )
+
+    after, without = (measure_points(one, at, np.empty((0, 2))) for one in (difference, plain))
+    good, free = (after.flags == 0) & (without.flags == 0), ~near(before)
+    bias = np.where(good, (after.flux - without.flux) / ladder[rung] - 1, 0.0)
+    moments = (free, free & near(search.peaks(threshold)) & (after.flags == 0), good, bias, bias**2)
+    return {"sums": np.array([np.bincount(rung, values, len(ladder)) for values in moments])}

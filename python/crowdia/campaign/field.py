@@ -1,0 +1,130 @@
+"""One field, from calibrated frames to light curves: the order of its stages."""
+
+import logging
+from collections import defaultdict
+
+import numpy as np
+
+from crowdia.campaign import (
+    alignment,
+    catalogue,
+    depth,
+    epochs,
+    photometry,
+    references,
+    search,
+    stamps,
+)
+from crowdia.campaign.alignment import Shot
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.series import Series
+from crowdia.campaign.workshop import Task, Workshop, recipe
+from crowdia.config import Config
+from crowdia.errors import FitError
+from crowdia.frame import Floats
+from crowdia.io import sky
+from crowdia.io.positions import Positions
+from crowdia.io.tables import table_of, write_table
+from crowdia.stages.grid import Grid
+
+log = logging.getLogger(__name__)
+
+
+def reduce_field(
+    shop: Workshop,
+    shots: list[Shot],
+    forced: Shot | None,
+    positions: Positions | None,
+    config: Config,
+    renew: bool,
+) -> str | None:
+    """Write all products of a field, and give a key for them; None if every frame was rejected."""
+    field = shots[0].entry.field_name
+    if positions and not positions.on_sky and forced is None:
+        forced = min(shots, key=lambda shot: (shot.entry.batch, shot.entry.order))
+        log.warning(
+            "%s: x and y are taken as pixels of %s; --grid names another frame",
+            field,
+            forced.entry.label,
+        )
+    grid, own, key = alignment.find_grid(shop, field, shots, forced, config, renew)
+    moved = f", moved by {grid.offset}" * any(grid.offset)
+    log.info("%s: positions refer to the pixels of %s%s", field, own.entry.label, moved)
+
+    filters: dict[str, list[Shot]] = defaultdict(list)
+    for shot in alignment.place(shop, shots, grid, own, key, config):
+        filters[shot.entry.filter_name].append(shot)
+    made, found, pulls = {}, [], []
+    for name, group in filters.items():
+        folder = f"{field}/{name}"
+        if not (good := references.select(group, config.selection)):
+            continue
+        try:
+            reference = references.make_reference(shop, folder, good, grid, config, renew)
+            subtracted, histogram = epochs.subtract_all(shop, folder, good, reference, config)
+        except FitError as error:
+            for shot in good:
+                shot.entry.reject(shot.entry.reason or str(error))
+            continue
+        made[name] = reference
+        found += subtracted
+        pulls.append(histogram)
+    if not found:
+        return None
+
+    found.sort(key=lambda epoch: epoch.shots[0].entry.order)
+    series = Series(shop, config, field, grid, made, found)
+    runs = search.sum_runs(series)
+    sources = catalogue.update(series, runs, *_forced(field, positions, grid))
+    tables = photometry.publish(series, sources)
+    stamps.write_stamps(series, tables)
+    depth.measure_depth(series, runs)
+    about = {"grid": own.entry.label, "grid_offset": list(grid.offset)}
+    return recipe(
+        tables=tables["key"], epochs=_write_epochs(series, np.sum(pulls, axis=0), about)
+    ).key
+
+
+def _forced(field: str, positions: Positions | None, grid: Grid) -> tuple[list[str], Floats]:
+    if positions is None:
+        return [], catalogue.NOWHERE
+    if not positions.on_sky:
+        return positions.names, positions.values
+    if system := sky.wcs(grid.wcs):
+        return positions.names, sky.to_pixels(system, positions.values)
+    log.warning("%s: no frame has a WCS, so the positions in ra and dec are not measured", field)
+    return [], catalogue.NOWHERE
+
+
+def _write_epochs(series: Series, pulls: np.ndarray, about: Result) -> str:
+    zero = series.config.photometry.zero_point
+    for epoch in series.epochs:
+        given = zero.get(epoch.filter_name, np.nan) if isinstance(zero, dict) else zero
+        for name in ("limit_3sigma", "limit_5sigma") if given is not None else ():
+            limit = epoch.figures[name]
+            epoch.figures[f"{name}_mag"] = given - 2.5 * np.log10(limit) if limit > 0 else np.nan
+        for shot in epoch.shots:
+            shot.entry.figures |= {
+                key: value for key, value in epoch.figures.items() if key != "fwhm"
+            }
+    columns = {
+        "file": [epoch.shots[0].entry.label for epoch in series.epochs],
+        "filter": [epoch.filter_name for epoch in series.epochs],
+        "mjd": [epoch.mjd for epoch in series.epochs],
+        "frames": [len(epoch.shots) for epoch in series.epochs],
+        "difference": [epoch.name * epoch.job.kept for epoch in series.epochs],
+        **{name: series.figure(name) for name in series.epochs[0].figures},
+    }
+    key = recipe(**columns, about=about).key
+    files = f"{series.field}/epochs.ecsv", f"{series.field}/pulls.ecsv"
+
+    def write() -> Result:
+        write_table(series.shop.folder / files[0], table_of(**columns), recipe=key, **about)
+        centres = 0.5 * (epochs.PULL_EDGES[1:] + epochs.PULL_EDGES[:-1])
+        write_table(
+            series.shop.folder / files[1], table_of(pull=centres.round(2), pixels=pulls), recipe=key
+        )
+        return {}
+
+    series.shop.here(Task(write, files[0], recipe(table=key), files))
+    return key

@@ -1,0 +1,156 @@
+"""Making the masters of a plan."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from crowdia import _core
+from crowdia.campaign.calibration import Correction
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.plan import Master, Needs, Plan
+from crowdia.campaign.workshop import Product, Task, Workshop, recipe
+from crowdia.config import Config
+from crowdia.errors import FitError, InputError
+from crowdia.frame import Frame, Meta
+from crowdia.io import cards, products
+from crowdia.stages import calibrate, flats, zero
+from crowdia.stages.pile import Pile
+
+STAGES = {
+    "bias": "Master biases",
+    "dark": "Master darks",
+    "flat": "Master flats",
+    "enhanced": "Enhancing flats",
+}
+#: A flat at a lower level than this has been normalised already.
+UNIT_LEVEL = 5.0
+
+
+def make_masters(shop: Workshop, plan: Plan, config: Config) -> None:
+    """Give each master its product, and each of its frames a verdict."""
+    for kind, stage in STAGES.items():
+        masters = plan.masters(kind)
+        tasks = [_task(shop, plan, master, config) for master in masters]
+        results = shop.each(stage, tasks, len(tasks), alone=True)
+        for master, task, result in zip(masters, tasks, results, strict=True):
+            dropped = dict(result.get("dropped", ()))
+            master.failure = result.get("failure", "")
+            if not master.failure:
+                master.product = Product(shop.folder, task.files[0], task.recipe.key)
+            for number, member in enumerate(master.members):
+                if reason := dropped.get(number, master.failure):
+                    if not member.used:
+                        member.reject(reason)
+                else:
+                    member.used, member.reason = True, ""
+
+
+def _task(shop: Workshop, plan: Plan, master: Master, config: Config) -> Task:
+    files: tuple[str, ...] = (f"masters/{master.name}.fits",)
+    if master.parts:
+        parts = [part.product for part in master.parts if part.product]
+        how = recipe(flats=[part.key for part in parts], flat=config.flat)
+        call = partial(_enhance, parts, Product(shop.folder, files[0], how.key), config)
+        return Task(call, files[0], how, files)
+    members = [Correction.of(m, plan.needs.get(m, Needs()), config, None) for m in master.members]
+    frames = [
+        entry.essence() | own.parts() for entry, own in zip(master.members, members, strict=True)
+    ]
+    how = recipe(
+        kind=master.kind, frames=frames, flat=config.flat if master.kind == "flat" else None
+    )
+    budget = shop.spare_memory(int(np.prod(master.setup.shape)))
+    labels = [entry.path.name for entry in master.members]
+    job = _Job(master.kind, members, labels, Product(shop.folder, files[0], how.key), budget)
+    return Task(job.make, files[0], how, files)
+
+
+@dataclass(frozen=True)
+class _Job:
+    kind: str
+    members: list[Correction]
+    labels: list[str]
+    product: Product
+    budget: float
+
+    def make(self) -> Result:
+        config = self.members[0].config
+        dropped: dict[int, str] = {}
+        weak: dict[int, str] = {}
+        numbers: list[int] = []
+        with Pile(self.budget, self.product.folder) as pile:
+            for number, member in enumerate(self.members):
+                try:
+                    frame, weakness = self._prepare(member)
+                    pile.append(frame)
+                except InputError as error:
+                    dropped[number] = str(error)
+                    continue
+                weak |= {len(numbers): weakness} if weakness else {}
+                numbers.append(number)
+            if not numbers:
+                failure = f"none of the {len(dropped)} {self.kind} frames can be used"
+                return {"failure": failure, "dropped": list(dropped.items())}
+            values: Result = {"files": [self.labels[number] for number in numbers]}
+            arrays = {}
+            if self.kind == "flat":
+                flat = flats.master_flat(pile, weak, config)
+                master, arrays["CONTROL"], values["dropped"] = (
+                    flat.frame,
+                    flat.controls,
+                    sorted(flat.dropped),
+                )
+                dropped |= {numbers[i]: reason for i, reason in flat.dropped.items()}
+            else:
+                make = zero.master_bias if self.kind == "bias" else zero.master_dark
+                master, values["pattern"] = make(pile, config.calibration)
+        first = self.members[0].exposure
+        header: dict[str, cards.Value] = {
+            "IMAGETYP": f"master {self.kind}",
+            "NCOMBINE": len(self.members) - len(dropped),
+        }
+        header |= (
+            {"FILTER": first.filter} if self.kind == "flat" else {"EXPTIME": first.seconds or 0.0}
+        )
+        steps = {
+            "bias": ("overscan",) * first.has_overscan,
+            "dark": ("bias",),
+            "flat": ("bias", "dark"),
+        }
+        master = Frame._of(
+            master._planes, Meta(cards.updated("", header), (*steps[self.kind], "combine"))
+        )
+        products.write_frame(
+            self.product.path, master, arrays=arrays, values=values, recipe=self.product.key
+        )
+        return {"dropped": list(dropped.items())}
+
+    def _prepare(self, member: Correction) -> tuple[Frame, str | None]:
+        if self.kind == "bias":
+            return member.assembled()[0], None
+        frame, exposure = member.assembled()
+        in_floats = exposure.amplifiers[0].ceiling is None
+        if self.kind == "flat" and in_floats and 0.2 < _core.levels(frame)[0] < UNIT_LEVEL:
+            error = frame.error * exposure.has_errors
+            return flats.normalise(Frame._of((frame.data, error, frame.mask, None)))[0], None
+        settings = member.config.calibration.model_copy(update={"low_counts": None})
+        if self.kind == "dark":
+            settings = settings.model_copy(update={"blooming": "none"})
+        frame = calibrate.remove_zero(frame, exposure, member.zero_masters(frame.shape), settings)
+        if self.kind == "dark":
+            return frame, None
+        frame, level = flats.normalise(frame)
+        electrons = level * (exposure.mean("gain") or 1.0)
+        return frame, flats.weakness(electrons, exposure.seconds, member.config.flat)
+
+
+def _enhance(parts: list[Product], product: Product, config: Config) -> Result:
+    if not parts:
+        raise FitError("none of the flats can be used")
+    own, *others = (products.read_frame(part.path) for part in parts)
+    values = {"masters": [part.name for part in parts]}
+    products.write_frame(
+        product.path, flats.enhance(own, others, config.flat), values=values, recipe=product.key
+    )
+    return {}

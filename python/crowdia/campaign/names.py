@@ -1,0 +1,51 @@
+"""Names for files and folders, from what headers and paths offer."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def safe(text: str, fallback: str) -> str:
+    """A name that is one plain part of a path on any system, and no formula in a spreadsheet."""
+    text = unicodedata.normalize("NFC", text).replace("'", "p")
+    name = re.sub(r"[^\w.+-]+", "_", text).strip("._").lstrip("+-._")[:60].rstrip(".")
+    return f"{name}_" if _RESERVED.fullmatch(name) else name or fallback
+
+
+def same_field(name: str) -> str:
+    """What ``M31``, ``m31`` and ``M 31`` have in common."""
+    return re.sub(r"[\s_]|-(?!\d)|(?<!\d)-", "", name).casefold()
+
+
+class Namer:
+    """Hands out each name once; a repeat gets a number."""
+
+    def __init__(self, *reserved: str, ignore_case: bool = True) -> None:
+        self._fold = str.casefold if ignore_case else str
+        self._taken = set(map(self._fold, reserved))
+
+    def take(self, wanted: str) -> str:
+        name, number = wanted, 1
+        while self._fold(name) in self._taken:
+            number += 1
+            name = f"{wanted}_{number}"
+        self._taken.add(self._fold(name))
+        return name
+
+
+def labels(paths: Sequence[Path]) -> list[str]:
+    """For each path, the fewest last parts that no other shares."""
+    found = [""] * len(paths)
+    for depth in range(1, max((len(path.parts) for path in paths), default=0) + 1):
+        ends = [Path(*path.parts[-depth:]).as_posix() for path in paths]
+        counts = Counter(ends)
+        found = [
+            old or (end if counts[end] == 1 else "") for old, end in zip(found, ends, strict=True)
+        ]
+        if all(found):
+            break
+    return found

@@ -1,0 +1,102 @@
+"""Candidates for variables: from all epochs at once, or from each difference."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from crowdia import _core
+from crowdia.campaign.epochs import Epoch, Subtraction
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.series import Series, starlight_of
+from crowdia.campaign.workshop import Product, Task, recipe
+from crowdia.config import Detection
+from crowdia.frame import Floats
+from crowdia.io import products
+from crowdia.stages.detect import detections
+
+#: The epochs whose sums are stored together.
+RUN = 16
+#: Candidates reach this far below the threshold, since their photometry is better than the map.
+MARGIN = 0.7
+#: Candidates closer than this many FWHM are one.
+SAME = 0.7
+
+
+def sum_runs(series: Series) -> dict[str, list[tuple[Product, list[Epoch]]]]:
+    """For each filter, the stored sums of its runs of epochs. Each epoch learns its excess scatter."""
+    runs: dict[str, list[tuple[Product, list[Epoch]]]] = {name: [] for name in series.references}
+    tasks = []
+    for name, own in runs.items():
+        epochs = sorted((e for e in series.epochs if e.filter_name == name), key=lambda e: e.batch)
+        for _, group in itertools.groupby(epochs, lambda epoch: epoch.batch):
+            batch = list(group)
+            count = -(-len(batch) // RUN)
+            for i in range(count):
+                run = batch[i * len(batch) // count : (i + 1) * len(batch) // count]
+                how = recipe(differences=[epoch.key for epoch in run])
+                file = run[0].name.replace("/difference/", "/search/")
+                own.append((product := Product(series.shop.folder, file, how.key), run))
+                call = partial(_sum, [(epoch.job, epoch.figures["fwhm"]) for epoch in run], product)
+                tasks.append(Task(call, file, how, (file,)))
+    results = series.each("Searching", iter(tasks), len(tasks))
+    for (_, run), result in zip(itertools.chain(*runs.values()), results, strict=True):
+        for epoch, (factor, fraction) in zip(run, result["excess"], strict=True):
+            epoch.figures |= {"excess_factor": factor, "excess_fraction": fraction}
+    return runs
+
+
+def _sum(run: list[tuple[Subtraction, float]], product: Product) -> Result:
+    sums = _core.Sums(starlight_of(run[0][0].reference, run[0][0].config))
+    excess = [sums.add(job.load(), fwhm) for job, fwhm in run]
+    products.write_arrays(product.path, {"SUMS": sums.planes()}, product.key)
+    return {"excess": excess}
+
+
+def read_sums(product: Product) -> np.ndarray:
+    return products.array_of(products.open_product(product.path), "SUMS")
+
+
+def candidates(
+    series: Series, runs: dict[str, list[tuple[Product, list[Epoch]]]], known: Floats
+) -> Floats:
+    """Positions that are not among the `known` ones, most significant first."""
+    settings = series.config.detection
+    if settings.search == "series":
+        search = _core.Search(series.grid.stars.shape)
+        for own in runs.values():
+            search.start_filter()
+            for product, _ in own:
+                search.add(read_sums(product))
+        found = search.peaks(settings.threshold - MARGIN)
+    else:
+        tasks = (
+            Task(
+                partial(_detect, e.job, settings),
+                f"detect/{e.name}",
+                recipe(difference=e.key, detection=settings),
+            )
+            for e in series.epochs
+        )
+        found = np.vstack([r["found"] for r in series.each("Detecting", tasks, len(series.epochs))])
+        found = found[np.argsort(-found[:, 2], kind="stable")]
+    return found[distinct(found[:, :2], known, SAME * series.fwhm), :2][: settings.max_sources]
+
+
+def _detect(job: Subtraction, settings: Detection) -> Result:
+    return {"found": detections(job.load(), settings)[: settings.max_sources, :3]}
+
+
+def distinct(positions: Floats, known: Floats, distance: float) -> list[int]:
+    """The numbers of the positions that are further than `distance` from all before them."""
+    cells: dict[tuple[int, int], list[complex]] = {}
+    kept = []
+    for number, (x, y) in enumerate(np.vstack([known, positions]).tolist(), -len(known)):
+        column, row, point = int(x // distance), int(y // distance), complex(x, y)
+        around = itertools.product(range(column - 1, column + 2), range(row - 1, row + 2))
+        if number < 0 or all(
+            abs(point - other) > distance for cell in around for other in cells.get(cell, ())
+        ):
+            cells.setdefault((column, row), []).append(point)
+            kept += [number] * (number >= 0)
+    return kept

@@ -1,0 +1,125 @@
+"""A field's epochs in all filters, and measurements of many sources in all of them."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from crowdia import _core
+from crowdia.campaign.epochs import Epoch, Subtraction, load_reference
+from crowdia.campaign.ledger import Result
+from crowdia.campaign.workshop import Product, Task, Workshop
+from crowdia.config import Config
+from crowdia.errors import CrowdiaError
+from crowdia.frame import Floats, Image
+from crowdia.stages.grid import Grid
+from crowdia.stages.measure import COLUMNS, Points, measure_points
+from crowdia.stages.variability import Curves, Epochs
+
+#: The points, of sources times epochs, that are held at once.
+BLOCK = 60_000
+
+
+@dataclass(frozen=True)
+class Series:
+    shop: Workshop
+    config: Config
+    field: str
+    grid: Grid
+    #: By the name of the filter.
+    references: dict[str, Product]
+    #: In order of time.
+    epochs: list[Epoch]
+
+    @property
+    def pixels(self) -> int:
+        return int(np.prod(self.grid.stars.shape))
+
+    def figure(self, name: str) -> Floats:
+        return np.array([epoch.figures.get(name, np.nan) for epoch in self.epochs], float)
+
+    @cached_property
+    def fwhm(self) -> float:
+        return float(np.median(self.figure("fwhm")))
+
+    def columns(self) -> Epochs:
+        return Epochs(
+            band=np.array([list(self.references).index(e.filter_name) for e in self.epochs]),
+            mjd=np.array([epoch.mjd for epoch in self.epochs]),
+            fwhm=self.figure("fwhm"),
+            factor=np.nan_to_num(self.figure("excess_factor")),
+            fraction=np.nan_to_num(self.figure("excess_fraction")),
+        )
+
+    def each(self, stage: str, tasks: Iterator[Task], total: int) -> Iterator[Result]:
+        """As `Workshop.each`, for tasks that only fail if a product has been damaged."""
+        for result in self.shop.each(stage, tasks, total, pixels=self.pixels):
+            if "failure" in result:
+                raise CrowdiaError(f"{result['failure']}; delete that file, and run again")
+            yield result
+
+    def starlight(self, positions: Floats) -> Floats:
+        """The references' starlight at each position, with a column for each filter."""
+        tasks = (
+            Task(partial(_sample, one, self.config, positions)) for one in self.references.values()
+        )
+        return np.column_stack([result["light"] for result in self.each("", tasks, 0)])
+
+
+def starlight_of(reference: Product, config: Config) -> Image:
+    loaded = load_reference(reference, config)[0]
+    return _core.starlight(loaded.frame, loaded.stars.fwhm)
+
+
+def _sample(reference: Product, config: Config, positions: Floats) -> Result:
+    light = starlight_of(reference, config)
+    x, y = (
+        np.clip(np.rint(np.nan_to_num(positions)), 0, np.array(light.shape[::-1]) - 1).astype(int).T
+    )
+    return {"light": light[y, x].astype(float)}
+
+
+def measure_epoch(job: Subtraction, positions: Floats, neighbours: Floats) -> Result:
+    scaled = job.config.photometry.chi_scaling
+    points = measure_points(job.load(), positions, neighbours, chi_scaling=scaled)
+    return {"points": points.values.astype(np.float32)}
+
+
+class Matrix:
+    """Measurements that arrive by epoch and leave by source, through a nameless file."""
+
+    def __init__(self, series: Series, sources: int) -> None:
+        self._series, self._sources, self._epochs = series, sources, 0
+        self._file = tempfile.TemporaryFile(dir=series.shop.folder)  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._file.close()
+
+    def append(self, points: Image) -> None:
+        """The next epoch, with a row for each source."""
+        assert points.shape == (self._sources, COLUMNS)
+        self._file.write(np.asarray(points, np.float32).tobytes())
+        self._epochs += 1
+
+    def blocks(
+        self, starlight: Floats, start: int = 0, stop: int | None = None
+    ) -> Iterator[tuple[slice, Curves]]:
+        """The light curves of a few sources at a time."""
+        step, columns = max(BLOCK // self._epochs, 1), self._series.columns()
+        stop = self._sources if stop is None else stop
+        for first in range(start, stop, step):
+            rows = slice(first, min(first + step, stop))
+            values = np.empty((self._epochs, rows.stop - first, COLUMNS), np.float32)
+            for epoch, into in enumerate(values):
+                self._file.seek((epoch * self._sources + first) * into.strides[0])
+                self._file.readinto(into.data)  # type: ignore[attr-defined]
+            yield rows, Curves(Points(values.swapaxes(0, 1)), columns, starlight[rows])

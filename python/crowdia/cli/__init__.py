@@ -1,0 +1,77 @@
+"""The command line. Each command imports what it needs only when it runs."""
+
+import logging
+import os
+import signal
+import sys
+from types import FrameType
+
+import typer
+
+from crowdia.cli import campaign, stages, trials
+from crowdia.cli.console import Handler, printable
+from crowdia.errors import ConfigError, CrowdiaError
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+)
+for command in (
+    campaign.run,
+    campaign.inspect,
+    campaign.config,
+    campaign.report,
+    campaign.export,
+    trials.demo,
+    trials.simulate,
+    trials.validate,
+    stages.calibrate,
+    stages.cosmics,
+    stages.align,
+    stages.stack,
+    stages.subtract,
+    stages.detect,
+    stages.measure,
+):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        import crowdia
+
+        print(f"crowdia {crowdia.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Raw CCD frames of a crowded field in, variable sources and their light curves out."""
+
+
+def _interrupted(number: int, _: FrameType | None) -> None:
+    # Every product is whole or absent at any moment, so there is nothing to wait for.
+    os.write(2, b"\x1b[?25h" * sys.stderr.isatty() + b"\ninterrupted; the same command resumes\n")
+    os._exit(128 + number)
+
+
+def main() -> None:
+    """Exit with 0 when done, 1 if nothing could be produced, and 2 for wrong usage."""
+    # The arithmetic has threads of its own, and idle BLAS threads would spin beside them.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGINT, _interrupted)
+    logger = logging.getLogger("crowdia")
+    logger.addHandler(Handler())
+    logger.setLevel(logging.INFO)
+    try:
+        app(prog_name="crowdia")
+    except CrowdiaError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, ConfigError) else 1)

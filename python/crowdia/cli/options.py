@@ -1,0 +1,56 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from crowdia.config import Config
+
+Inputs = Annotated[
+    list[Path], Argument(help="FITS files, or folders that are searched recursively.")
+]
+Folder = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The output folder.")]
+ConfigFile = Annotated[
+    Path | None, Option("--config", metavar="FILE", help="Settings as TOML; see `crowdia config`.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    Option("--set", metavar="SECTION.KEY=VALUE", help="One setting; may be repeated."),
+]
+Preset = Annotated[
+    str | None, Option(metavar="NAME", help="'paper' for the choices of Goessl & Riffeser (2002).")
+]
+Gain = Annotated[
+    float | None, Option(metavar="E_PER_ADU", help="The gain, whatever the headers say.")
+]
+ReadNoise = Annotated[
+    float | None, Option(metavar="ELECTRONS", help="The read noise, whatever the headers say.")
+]
+Saturation = Annotated[float | None, Option(metavar="ADU", help="The lowest saturated raw value.")]
+Jobs = Annotated[int | None, Option(metavar="N", help="Threads; by default one for each core.")]
+Memory = Annotated[
+    str | None, Option(metavar="SIZE", help="The memory budget, as 2GB; by default 4GB.")
+]
+Seed = Annotated[int, Option(min=0, help="Of the random numbers.")]
+
+
+def settings(
+    file: Path | None,
+    assignments: list[str] | None,
+    preset: str | None,
+    gain: float | None = None,
+    read_noise: float | None = None,
+    saturation: float | None = None,
+    grid: Path | None = None,
+    positions: Path | None = None,
+) -> "Config":
+    """The settings of a command: the preset, then the file, then ``--set``, then the other flags."""
+    from crowdia.settings import inline, load_config
+
+    numbers = {"input.gain": gain, "input.read_noise": read_noise, "input.saturation": saturation}
+    paths = {"reference.grid": grid, "photometry.positions": positions}
+    flags = [f"{key}={value}" for key, value in numbers.items() if value is not None]
+    flags += [f"{key}={inline(str(path))}" for key, path in paths.items() if path is not None]
+    return load_config(file, preset=preset, overrides=[*(assignments or ()), *flags])

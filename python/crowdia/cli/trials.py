@@ -1,0 +1,101 @@
+"""The commands that work on simulated frames."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from crowdia.cli import options as o
+from crowdia.cli.console import progress, say, show_table
+from crowdia.errors import OutputError
+
+
+def _require_own(folder: Path, mark: str | None = None) -> None:
+    """Refuse a folder that holds anything but an earlier result of the same command."""
+    if folder.is_file() or (
+        folder.is_dir() and any(folder.iterdir()) and not (mark and (folder / mark).exists())
+    ):
+        raise OutputError(f"{folder}: not empty; choose a new or empty folder")
+
+
+def demo(output: o.Folder = Path("crowdia-demo"), jobs: o.Jobs = None) -> None:
+    """Simulate a crowded campaign, run it, and print what was recovered."""
+    from crowdia.campaign.run import run
+    from crowdia.report.figures import demo_figure, save
+    from crowdia.simulate.campaign import Campaign, match
+
+    _require_own(output, "raw/bias_00.fits")
+    logging.getLogger("crowdia").setLevel(logging.ERROR)
+    with progress() as shown:
+        truth = Campaign().write(output, shown)
+        config = {"reference.grid": output / truth.meta["grid"]}
+        results = run(output / "raw", output / "out", config=config, jobs=jobs, progress=shown)
+    sources, truth = results.sources, truth[truth["peak_sigma"].argsort()[::-1]]
+    rows = match(truth, sources)
+    lines = []
+    for true, row in zip(truth, rows, strict=True):
+        found = ("not found", "", "")
+        if row >= 0:
+            source = sources[row]
+            apart = abs(complex(source["x"] - true["x"], source["y"] - true["y"]))
+            found = (
+                source["name"] + " (flagged)" * bool(source["flags"]),
+                f"{apart:.2f}",
+                f"{source['significance']:.1f}",
+            )
+        lines.append(
+            (
+                true["kind"],
+                f"{true['x']:.1f}",
+                f"{true['y']:.1f}",
+                f"{true['peak_sigma']:.1f}",
+                *found,
+            )
+        )
+    show_table(
+        ("injected", "x", "y", "peak/sigma", "recovered", "off by/px", "significance"), lines
+    )
+    false = sum(source["flags"] == 0 and source.index not in rows for source in sources)
+    say(f"Recovered {sum(rows >= 0)} of {len(truth)} injected variables, with {false} false ones.")
+    save(demo_figure(results[None], truth, rows), output / "lightcurves.png")
+    say(f"Light curves: {output / 'lightcurves.png'}")
+    say(f"Report:       {output / 'out' / 'report.html'}")
+
+
+def simulate(
+    output: o.Folder,
+    size: Annotated[int, Option(min=96, max=8192, help="The side of the frames in pixels.")] = 384,
+    epochs: Annotated[int, Option(min=1, help="The science frames.")] = 24,
+    nights: Annotated[int, Option(min=1, help="The nights that they are spread over.")] = 4,
+    variables: Annotated[int, Option(min=0, help="The variable stars.")] = 24,
+    seed: o.Seed = 1,
+) -> None:
+    """Write raw frames of a crowded field, with a table of its true variables."""
+    from crowdia.simulate.campaign import Campaign
+
+    _require_own(output)
+    with progress() as shown:
+        truth = Campaign(size, epochs, nights, variables, seed).write(output, shown)
+    say(f"The frames are in {output / 'raw'}. The positions in {output / 'truth.ecsv'} hold for:")
+    say(f"crowdia run {output / 'raw'} -o OUT --grid {output / truth.meta['grid']}")
+
+
+def validate(
+    output: o.Folder = Path("crowdia-validation"),
+    size: Annotated[
+        int, Option(min=256, max=4096, help="The side of the frames in pixels.")
+    ] = 1024,
+    seed: o.Seed = 1,
+) -> None:
+    """Rerun the paper's tests of its errors, beside the paper's figures."""
+    from crowdia.validate import validate
+
+    _require_own(output, "validation.ecsv")
+    with progress() as shown:
+        sections = validate(output, size, seed, shown)
+    for section in sections:
+        say(section.title)
+        show_table(section.heads, section.rows)
+        say()
+    say(f"Plots: {output / 'validation.png'}")

@@ -1,0 +1,122 @@
+"""What is known of one detector's image in one input file."""
+
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict
+
+Kind = Literal["bias", "dark", "flat", "science", "other"]
+Step = Literal["overscan", "bias", "dark", "flat", "cosmics"]
+
+
+class Section(NamedTuple):
+    """Pixels from `x0` and `y0` up to, but without, `x1` and `y1`."""
+
+    x0: int
+    x1: int
+    y0: int
+    y1: int
+    flip_x: bool = False
+    flip_y: bool = False
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> Self:
+        return cls(0, shape[1], 0, shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y1 - self.y0, self.x1 - self.x0
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.y0, self.y1), slice(self.x0, self.x1)
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return self.x1 <= shape[1] and self.y1 <= shape[0]
+
+    def overlaps(self, other: "Section") -> bool:
+        return (
+            self.x0 < other.x1 and other.x0 < self.x1 and self.y0 < other.y1 and other.y0 < self.y1
+        )
+
+    def __str__(self) -> str:
+        return f"[{self.x0 + 1}:{self.x1},{self.y0 + 1}:{self.y1}]"
+
+
+class Record(BaseModel):
+    """A value that cannot change, and that goes to JSON and back."""
+
+    model_config = ConfigDict(frozen=True)
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+class Amplifier(Record):
+    """One image HDU. The gain is in e-/ADU, the read noise in e- and the saturation in ADU."""
+
+    hdu: int
+    shape: tuple[int, int]
+    data: Section
+    overscan: Section | None
+    #: Where `data` goes in the assembled frame.
+    place: Section
+    gain: float | None
+    read_noise: float | None
+    saturation: float | None
+    #: The highest value that the file's integers can hold.
+    ceiling: float | None
+    error_hdu: int | None = None
+    mask_hdu: int | None = None
+
+
+class Exposure(Record):
+    path: str
+    #: Empty unless the file holds several detectors.
+    detector: str
+    kind: Kind
+    #: Whether a flat is of a screen or a lamp, not of the sky.
+    dome: bool
+    field: str
+    filter: str
+    instrument: str
+    binning: tuple[int, int]
+    #: The detector pixel (x, y) at which a subframe begins.
+    origin: tuple[int, int]
+    amplifiers: tuple[Amplifier, ...]
+    seconds: float | None
+    #: Mid-exposure, UTC.
+    mjd: float | None
+    #: As `mjd`, or the bare date if that is all there is.
+    day: float | None
+    #: The pointing in degrees, ICRS.
+    ra: float | None
+    dec: float | None
+    done: tuple[Step, ...]
+    #: A bias level in ADU that was inferred from the noise.
+    pedestal: float = 0.0
+    #: For each quantity, the keyword, setting or measurement that gave it.
+    sources: dict[str, str]
+    #: Warnings and guesses.
+    notes: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the assembled and trimmed frame."""
+        places = [amplifier.place for amplifier in self.amplifiers]
+        return max(place.y1 for place in places), max(place.x1 for place in places)
+
+    @property
+    def has_errors(self) -> bool:
+        return self.amplifiers[0].error_hdu is not None
+
+    @property
+    def has_overscan(self) -> bool:
+        return self.amplifiers[0].overscan is not None
+
+    def mean(self, quantity: Literal["gain", "read_noise", "saturation"]) -> float | None:
+        """The mean over the amplifiers, if each has a value."""
+        values = [getattr(amplifier, quantity) for amplifier in self.amplifiers]
+        return None if None in values else float(sum(values) / len(values))
+
+    def noting(self, *notes: str) -> Self:
+        return self.but(notes=tuple(dict.fromkeys((*self.notes, *notes))))

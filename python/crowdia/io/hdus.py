@@ -1,0 +1,209 @@
+"""The header and data units of a FITS file.
+
+Sizes are checked against the limits and against the file before any pixel is read.
+"""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from crowdia.errors import InputError
+from crowdia.io import cards
+
+BLOCK = 2880
+MAX_SIDE = 65_536
+MAX_PIXELS = 500_000_000
+MAX_HEADER_BYTES = 1000 * BLOCK
+MAX_HDUS = 2000
+MAX_UNPACKED_BYTES = 16 * 2**30
+#: Frames with any noise shrink by far less, so a file that claims more is not unpacked.
+MAX_PACKING = 2000
+
+TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One HDU. A tile-compressed image is described as the image that it holds."""
+
+    index: int
+    text: str
+    #: Where the data begin, in the unpacked file.
+    offset: int
+    #: Slowest axis first; empty without data.
+    shape: tuple[int, ...]
+    bitpix: int
+    is_image: bool
+    tiled: bool
+
+    @cached_property
+    def values(self) -> cards.Values:
+        return cards.Values(self.text)
+
+    @property
+    def name(self) -> str:
+        return str(self.values.get("EXTNAME") or "").strip().upper()
+
+    @property
+    def plane(self) -> tuple[int, int] | None:
+        """The shape of a two-dimensional image, which may have further axes of length one."""
+        flat = self.is_image and len(self.shape) >= 2 and math.prod(self.shape[:-2]) == 1
+        return (self.shape[-2], self.shape[-1]) if flat and math.prod(self.shape) else None
+
+    @property
+    def scaling(self) -> tuple[float, float]:
+        return self.values.number("BSCALE") or 1.0, self.values.number("BZERO") or 0.0
+
+
+class File:
+    """A FITS file, plain or packed with gzip, bzip2 or xz."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.units: list[Unit] = []
+        self.notes: list[str] = []
+        with self._open() as stream:
+            self._scan(stream)
+
+    def refusal(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: {cause}")
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[IO[bytes]]:
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise self.refusal("not a file; give a FITS file")
+            with self.path.open("rb") as stream:
+                magic = stream.read(6)
+                stream.seek(0)
+                if magic[:2] in (b"\x1f\x9d", b"PK"):
+                    raise self.refusal("packed with compress or zip; unpack it first")
+                packers = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+                unpack: Any = packers.get(magic[:2])
+                self._packed = unpack is not None
+                with unpack(stream) if unpack else contextlib.nullcontext(stream) as unpacked:
+                    yield cast(IO[bytes], unpacked)
+        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+            raise self.refusal(f"truncated or damaged ({error}); copy it again") from None
+        except OSError as error:
+            cause = error.strerror or error
+            raise self.refusal(f"cannot be read ({cause}); check the path and rights") from None
+
+    def _scan(self, stream: IO[bytes]) -> None:
+        size, offset, unpacked = self.path.stat().st_size, 0, 0
+        while text := self._header(stream):
+            offset += len(text) + -len(text) % BLOCK
+            unit, stored = self._unit(text, offset)
+            unpacked += len(text) + max(stored, math.prod(unit.shape) * abs(unit.bitpix) // 8)
+            if unpacked > MAX_UNPACKED_BYTES or len(self.units) >= MAX_HDUS:
+                raise self.refusal(
+                    f"over the limit of {MAX_UNPACKED_BYTES >> 30} GiB unpacked or of "
+                    f"{MAX_HDUS} HDUs; split it"
+                )
+            if unit.tiled and math.prod(unit.shape) > max(2**26, MAX_PACKING * size):
+                raise self.refusal(f"{size} bytes cannot hold {unit.shape} pixels; it is damaged")
+            end = offset + stored
+            if stored and (stream.seek(end - 1) != end - 1 or not stream.read(1)):
+                raise self.refusal(
+                    f"truncated: HDU {unit.index} ends at byte {end}, after the file does; "
+                    "copy it again"
+                )
+            self.units.append(unit)
+            if len(stream.read(-stored % BLOCK)) < -stored % BLOCK:
+                self.notes.append("the final padding is missing")
+            offset = end + -stored % BLOCK
+
+    def _header(self, stream: IO[bytes]) -> str:
+        """The next header up to its END card, or nothing at the end of the file."""
+        blocks = [stream.read(BLOCK)]
+        if not blocks[0].startswith(b"XTENSION" if self.units else b"SIMPLE"):
+            if self.units:
+                return ""
+            raise self.refusal("not a FITS file" if blocks[0] else "empty; copy it again")
+        while not (end := _END.match(blocks[-1])):
+            if len(blocks[-1]) < BLOCK:
+                raise self.refusal("truncated within a header; copy it again")
+            if len(blocks) * BLOCK >= MAX_HEADER_BYTES:
+                raise self.refusal(f"a header is over the limit of {MAX_HEADER_BYTES // 80} cards")
+            blocks.append(stream.read(BLOCK))
+        blocks[-1] = blocks[-1][: end.end()].ljust(end.end() + 72)
+        return b"".join(blocks).decode("latin-1")
+
+    def _unit(self, text: str, offset: int) -> tuple[Unit, int]:
+        """The HDU, and the bytes of data that it has in the file."""
+        values = cards.Values(text)
+
+        def count(key: str, default: int | None = None) -> int:
+            value = values.get(key) if key in values else default
+            if not isinstance(value, int) or (value < 0 and "BITPIX" not in key):
+                raise self.refusal(f"HDU {len(self.units)} has no valid {key}; it is damaged")
+            return value
+
+        def axes(prefix: str) -> tuple[int, ...]:
+            return tuple(count(f"{prefix}{i}") for i in range(min(count(prefix), 999), 0, -1))
+
+        shape, bitpix, groups = axes("NAXIS"), count("BITPIX"), values.get("GROUPS") is True
+        elements = math.prod(shape[:-1] if groups else shape) if shape else 0
+        stored = abs(bitpix) // 8 * count("GCOUNT", 1) * (count("PCOUNT", 0) + elements)
+        tiled = values.get("ZIMAGE") is True and values.get("XTENSION") == "BINTABLE"
+        if tiled:
+            shape, bitpix = axes("ZNAXIS"), count("ZBITPIX")
+        is_image = tiled or (values.get("XTENSION") in (None, "IMAGE") and not groups)
+        if bitpix not in TYPES:
+            raise self.refusal(f"BITPIX = {bitpix} is not a FITS type; it is damaged")
+        if is_image and (max(shape, default=0) > MAX_SIDE or math.prod(shape) > MAX_PIXELS):
+            raise self.refusal(
+                f"an image of {' x '.join(map(str, shape[::-1]))} pixels is over the limit of "
+                f"{MAX_SIDE} a side or {MAX_PIXELS:,} in all; cut it into parts"
+            )
+        return Unit(len(self.units), text, offset, shape, bitpix, is_image, tiled), stored
+
+    def named(self, *names: str) -> Unit | None:
+        return next((unit for unit in self.units if unit.name in names), None)
+
+    def pixels(self, unit: Unit) -> NDArray[Any]:
+        """The physical values of an image, in native byte order. Undefined pixels are NaN."""
+        stored = self._untile(unit) if unit.tiled else self._stored(unit)
+        stored = stored.reshape(unit.shape)
+        (scale, zero), blank = unit.scaling, unit.values.number("BLANK")
+        if (scale, zero) == (1, 0) and (blank is None or unit.bitpix < 0):
+            return stored.astype(stored.dtype.newbyteorder("="), copy=False)
+        values = stored.astype(np.float32 if unit.bitpix in (8, 16) and scale == 1 else np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if scale != 1:
+                values *= scale
+            values += zero
+        if blank is not None and unit.bitpix > 0:
+            values[stored == blank] = np.nan
+        return values
+
+    def _stored(self, unit: Unit) -> NDArray[Any]:
+        array = np.empty(math.prod(unit.shape), TYPES[unit.bitpix])
+        with self._open() as stream:
+            stream.seek(unit.offset)
+            if stream.readinto(array.view(np.uint8).data) != array.nbytes:  # type: ignore[attr-defined]
+                raise self.refusal("truncated while it was being read; copy it again")
+        return array
+
+    def _untile(self, unit: Unit) -> NDArray[Any]:
+        with self._open() as stream, cards.quietly():
+            try:
+                with fits.open(stream, memmap=False, do_not_scale_image_data=True) as hdus:
+                    return np.asarray(hdus[unit.index].data)
+            # The decompressors raise exceptions of many unrelated types.
+            except Exception as error:
+                raise self.refusal(f"its tiles are damaged ({error}); copy it again") from None

@@ -1,0 +1,288 @@
+"""A campaign on a crowded field in a galaxy's bulge, as raw frames with their truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdia.frame import Floats
+from crowdia.io import cards, notation, products
+from crowdia.io.atomic import writing
+from crowdia.io.tables import write_table
+from crowdia.simulate.camera import Camera, tracks
+from crowdia.simulate.optics import Optics, bulge, scatter_stars
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+KINDS = ("pulsator", "microlens", "eclipser", "flare")
+SECONDS, FIRST_NIGHT = 120.0, 60570
+RA, DEC, SCALE = 10.6847, 41.269, 0.5 / 3600
+
+Header = dict[str, cards.Value]
+
+
+@dataclass(frozen=True)
+class Visit:
+    """The conditions of one science frame."""
+
+    mjd: float
+    optics: Optics
+    #: What is added to the first frame's x and y, and the rotation about its centre in radians.
+    shift: tuple[float, float]
+    turn: float
+    transparency: float
+    sky: float
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """Positions are pixels of the first science frame, and fluxes are for a transparency of 1."""
+
+    size: int = 384
+    epochs: int = 24
+    nights: int = 4
+    variables: int = 24
+    seed: int = 1
+    #: Stars for each pixel, the range of the FWHM, and the RMS of the dither in pixels.
+    density: float = 0.03
+    seeing: tuple[float, float] = (2.4, 4.2)
+    dither: float = 4.0
+    #: The range of the variables' amplitudes, in errors of a typical epoch.
+    strength: tuple[float, float] = (6.0, 150.0)
+    #: Frames of each kind of calibration.
+    calibrations: int = 5
+    flawed: bool = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, *stream])
+
+    @cached_property
+    def camera(self) -> Camera:
+        return Camera(self.shape, flawed=self.flawed, seed=self.seed)
+
+    @cached_property
+    def visits(self) -> list[Visit]:
+        rng, visits = self._rng(1), []
+        nights = np.arange(self.epochs) * self.nights // self.epochs
+        for number, night in enumerate(nights.tolist()):
+            order = (number - np.searchsorted(nights, night) + rng.uniform(0, 0.8)) / np.sum(
+                nights == night
+            )
+            fwhm = float(np.exp(rng.uniform(*np.log(self.seeing))))
+            optics = Optics(
+                fwhm,
+                elongation=rng.uniform(1, 1.12),
+                angle=rng.uniform(0, 2 * np.pi),
+                variation=0.1,
+            )
+            x, y, turn = (
+                rng.normal(0, [self.dither, self.dither, 5e-4 * self.dither]) * (number > 0)
+            ).tolist()
+            mjd = round(float(FIRST_NIGHT + night + 0.85 + 0.3 * order), 7)
+            visits.append(
+                Visit(mjd, optics, (x, y), turn, rng.uniform(0.7, 1.0), rng.uniform(300, 900))
+            )
+        return visits
+
+    @cached_property
+    def stars(self) -> Floats:
+        """The constant stars, a few of them saturated."""
+        margin = 5 * self.dither + 16
+        count = int(self.density * (self.size + 2 * margin) ** 2)
+        stars = scatter_stars(self._rng(2), count, self.shape, 150.0, 4e5, margin)
+        stars[: round(1.5e-5 * self.size**2) * self.flawed, 2] = 2e6
+        return stars
+
+    @cached_property
+    def _variables(self) -> tuple[Floats, list[str], Floats, Floats]:
+        """Position, kind, period, and flux in each epoch."""
+        rng, time = self._rng(3), np.array([visit.mjd for visit in self.visits])
+        side = int(np.ceil(np.sqrt(self.variables)))
+        cells = (
+            np.indices((side, side)).reshape(2, -1).T[rng.permutation(side**2)[: self.variables]]
+        )
+        edge = 12 + 2 * self.dither
+        at = edge + (cells + rng.uniform(0.2, 0.8, cells.shape)) * (self.size - 2 * edge) / max(
+            side, 1
+        )
+        # Nothing can be measured beside a saturated star.
+        for x, y, _ in self.stars[self.stars[:, 2] > 1e6]:
+            away = at - [x, y]
+            distance = np.abs(away).max(axis=1, keepdims=True)
+            at = np.where(
+                distance < 22, np.clip([x, y] + away * 22 / distance, edge, self.size - edge), at
+            )
+        kinds = [KINDS[number % len(KINDS)] for number in range(self.variables)]
+        periods, fluxes = np.full(self.variables, np.nan), np.empty((self.variables, self.epochs))
+        for number, kind in enumerate(kinds):
+            period, moment = rng.uniform(0.15, 0.4) * max(np.ptp(time), 1.0), rng.choice(time)
+            phase = (time - moment) / period
+            u = np.hypot(0.3, phase / 2)
+            shape = {
+                "pulsator": 0.5 + 0.5 * np.cos(2 * np.pi * phase),
+                "microlens": ((u * u + 2) / (u * np.sqrt(u * u + 4)) - 1) / 2.445,
+                "eclipser": 1 - np.exp(-0.5 * (np.sin(np.pi * phase) / 0.2) ** 2),
+                "flare": 1.0 * (time == moment),
+            }[kind]
+            periods[number] = period if kind in ("pulsator", "eclipser") else np.nan
+            noise = np.sqrt(
+                (600 + bulge(*at[number], self.shape, 1500)) / 3 * 3.2 * np.prod(self.seeing)
+            )
+            amplitude = noise * np.exp(rng.uniform(*np.log(self.strength)))
+            fluxes[number] = amplitude * (rng.uniform(0.2, 2.0) + shape)
+        return at, kinds, periods, fluxes
+
+    def _moved(self, points: Floats, visit: Visit, back: bool = False) -> Floats:
+        centre, turn = 0.5 * (self.size - 1), np.exp(1j * visit.turn)
+        z = points[..., 0] - centre + 1j * (points[..., 1] - centre)
+        z = (z - complex(*visit.shift)) / turn if back else z * turn + complex(*visit.shift)
+        return np.stack([z.real + centre, z.imag + centre], axis=-1)
+
+    def light(self, number: int) -> Floats:
+        """What falls on the detector in an epoch, in ADU."""
+        visit, (at, _, _, fluxes) = self.visits[number], self._variables
+        stars = np.vstack([self.stars, np.column_stack([at, fluxes[:, number]])])
+        stars[:, :2] = self._moved(stars[:, :2], visit)
+        pixels = self._moved(
+            np.indices(self.shape)[::-1].transpose(1, 2, 0).astype(float), visit, back=True
+        )
+        galaxy = bulge(pixels[..., 0], pixels[..., 1], self.shape, 1500)
+        return visit.sky + visit.transparency * (visit.optics.render(stars, self.shape) + galaxy)
+
+    def photon_limit(self, number: int, light: Floats, positions: Floats) -> Floats:
+        """The least error that a flux at each position can have in an epoch."""
+        visit, camera, limits = self.visits[number], self.camera, []
+        for x, y in self._moved(positions, visit):
+            columns, rows = (
+                np.arange(max(int(v) - 10, 0), min(int(v) + 12, self.size)) for v in (x, y)
+            )
+            at = np.ix_(rows, columns)
+            star = (
+                visit.transparency
+                * visit.optics.star(x, y, columns, rows, self.shape)
+                * camera.response[at]
+            )
+            counts = light[at] * camera.response[at] + SECONDS * camera.dark_current[at]
+            information = np.sum(
+                star**2 / (counts / camera.gain + (camera.read_noise / camera.gain) ** 2)
+            )
+            limits.append(information**-0.5 if information > 0 else np.inf)
+        return np.array(limits)
+
+    def _header(self, kind: str, mjd: float, seconds: float) -> Header:
+        camera = self.camera
+        return {
+            "IMAGETYP": kind,
+            "OBJECT": "bulge" if kind == "object" else kind,
+            "FILTER": "R",
+            "EXPTIME": seconds,
+            "DATE-OBS": notation.iso(mjd - 0.5 * seconds / notation.DAY),
+            "GAIN": camera.gain,
+            "RDNOISE": camera.read_noise,
+            "DATASEC": f"[1:{self.size},1:{self.size}]",
+            "BIASSEC": f"[{self.size + 3}:{self.size + camera.overscan},1:{self.size}]",
+        }
+
+    def calibration_frames(self) -> Iterator[tuple[str, NDArray[np.uint16], Header]]:
+        for number in range(self.calibrations):
+            rng, dusk = self._rng(4, number), FIRST_NIGHT + 0.75 + 0.002 * number
+            yield f"bias_{number:02}", self.camera.expose(rng, 0.0), self._header("bias", dusk, 0.0)
+            hits = tracks(rng, self.size**2 // 20_000, self.shape)[0]
+            yield (
+                f"dark_{number:02}",
+                self.camera.expose(rng, 0.0, SECONDS, hits),
+                self._header("dark", dusk - 0.03, SECONDS),
+            )
+            stars = Optics(3.0).render(
+                scatter_stars(rng, self.size**2 // 15_000, self.shape, 5e3, 1e5), self.shape
+            )
+            flat = self.camera.expose(rng, stars + rng.uniform(25_000, 45_000), 5.0)
+            yield f"flat_{number:02}", flat, self._header("flat", dusk + 0.03, 5.0)
+
+    def science_frame(self, number: int, light: Floats) -> tuple[str, NDArray[np.uint16], Header]:
+        rng, visit = self._rng(5, number), self.visits[number]
+        hits = tracks(rng, self.size**2 // 10_000 * self.flawed, self.shape)[0]
+        x, y = self._moved(np.full(2, 0.5 * (self.size - 1)), visit).tolist()
+        cos, sin = float(SCALE * np.cos(visit.turn)), float(SCALE * np.sin(visit.turn))
+        wcs: Header = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": RA, "CRVAL2": DEC}
+        wcs |= {
+            "CRPIX1": x + 1,
+            "CRPIX2": y + 1,
+            "CD1_1": -cos,
+            "CD1_2": -sin,
+            "CD2_1": -sin,
+            "CD2_2": cos,
+        }
+        header = self._header("object", visit.mjd, SECONDS) | wcs
+        return f"bulge_{number:04}", self.camera.expose(rng, light, SECONDS, hits), header
+
+    def write(self, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Table:
+        """Write the frames to ``folder/raw`` and the truth beside it, and give the truth."""
+        from astropy.table import Table
+
+        at, kinds, periods, fluxes = self._variables
+        for name, data, header in self.calibration_frames():
+            write_raw(folder / "raw" / f"{name}.fits", data, header)
+        limits = np.empty_like(fluxes)
+        for number in range(self.epochs):
+            light = self.light(number)
+            limits[:, number] = self.photon_limit(number, light, at)
+            name, data, header = self.science_frame(number, light)
+            write_raw(folder / "raw" / f"{name}.fits", data, header)
+            if progress:
+                progress("Simulating", number + 1, self.epochs)
+        change = fluxes - np.average(fluxes, axis=1, weights=limits**-2 + 1e-30)[:, None]
+        columns: dict[str, tuple[Any, str]] = {
+            "x": (at[:, 0], "the column in the first science frame, counted from 0"),
+            "y": (at[:, 1], "the row in the first science frame, counted from 0"),
+            "kind": (np.array(kinds, str), "the kind of variable"),
+            "period": (periods, "in days"),
+            "amplitude": (np.ptp(fluxes, axis=1), "the range of the flux"),
+            "peak_sigma": (
+                np.max(np.abs(change) / limits, axis=1),
+                "the largest departure from the mean flux, over the photon limit",
+            ),
+            "flux": (fluxes, "the flux in each epoch, at a transparency of 1"),
+            "photon_limit": (limits, "the least possible error of that flux"),
+        }
+        truth = Table(
+            {k: v[0] for k, v in columns.items()}, descriptions=[v[1] for v in columns.values()]
+        )
+        truth.meta = {"grid": "raw/bulge_0000.fits", "mjd": [visit.mjd for visit in self.visits]}
+        write_table(folder / "truth.ecsv", truth)
+        return truth
+
+
+def write_raw(path: Path, counts: NDArray[np.uint16], header: Header) -> None:
+    """Write unsigned counts as a camera does."""
+    with writing(path) as stream:
+        stored = (counts.astype(np.int32) - 2**15).astype(np.int16)
+        products.write_image(
+            stream, "", stored, cards.updated("", {"BZERO": 2**15, "BSCALE": 1} | header)
+        )
+
+
+def match(truth: Table, sources: Table, distance: float = 1.5) -> NDArray[np.intp]:
+    """For each true variable the row of the nearest detected source within `distance`, or -1."""
+    apart = np.hypot(
+        *(np.asarray(truth[axis])[:, None] - np.asarray(sources[axis]) for axis in "xy")
+    )
+    apart = np.column_stack(
+        [
+            np.where(np.asarray(sources["forced"], bool), np.inf, apart),
+            np.full(len(truth), distance),
+        ]
+    )
+    nearest = apart.argmin(axis=1)
+    return np.asarray(np.where(nearest < len(sources), nearest, -1))

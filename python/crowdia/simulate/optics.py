@@ -1,0 +1,112 @@
+"""Stars through a telescope."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from crowdia.frame import Floats, Shape
+
+#: A core, a halo that is set off to one side, and wings: flux, width and offset in core sigmas.
+LOPSIDED = ((0.72, 1.0, 0.0), (0.22, 1.9, 0.45), (0.06, 3.4, 0.0))
+GAUSSIAN = ((1.0, 1.0, 0.0),)
+#: Stars are first drawn with this sigma in pixels, on a grid that is twice as fine.
+_PEN = 0.45
+_MARGIN = 32
+
+
+@dataclass(frozen=True)
+class Optics:
+    """A PSF that is a sum of Gaussians, with the pixel's own width included."""
+
+    fwhm: float
+    parts: tuple[tuple[float, float, float], ...] = LOPSIDED
+    #: Length over width, and the direction of the length in radians.
+    elongation: float = 1.0
+    angle: float = 0.0
+    #: The fraction by which the width changes across the frame, in the direction of `angle`.
+    variation: float = 0.0
+
+    def _gaussians(self, side: int) -> list[tuple[float, Floats, Floats]]:
+        """Flux, covariance and offset of each part, at the sharp (-1) or the blunt (1) end."""
+        peak = sum(flux / width**2 for flux, width, _ in self.parts)
+        radii = np.linspace(0, 3, 601)
+        profile = sum(f / w**2 * np.exp(-0.5 * (radii / w) ** 2) for f, w, _ in self.parts) / peak
+        half = np.interp(-0.5, -np.asarray(profile), radii)
+        sigma = 0.5 * self.fwhm / half * (1 + 0.5 * side * self.variation)
+        along = np.array([np.cos(self.angle), np.sin(self.angle)])
+        length = np.outer(along, along)
+        unit = self.elongation * length + (np.eye(2) - length) / self.elongation
+        return [
+            (f, (w * sigma) ** 2 * unit, d * sigma * np.array([0.8, 0.6])) for f, w, d in self.parts
+        ]
+
+    def _blunt_share(self, x: Floats, y: Floats, shape: Shape) -> Floats:
+        u, v = x / shape[1] - 0.5, y / shape[0] - 0.5
+        return np.asarray(
+            0.5 + 0.7 * (u * np.cos(self.angle) + v * np.sin(self.angle)) + 0.6 * u * v
+        )
+
+    def star(self, x: float, y: float, columns: Floats, rows: Floats, shape: Shape) -> Floats:
+        """A star of unit flux on the given pixels of a frame of `shape`."""
+        offsets = np.stack(np.meshgrid(columns - x, rows - y), axis=-1)
+        share, image = (
+            self._blunt_share(np.array(x), np.array(y), shape),
+            np.zeros(offsets.shape[:2]),
+        )
+        for side, weight in ((-1, 1 - share), (1, share)):
+            for flux, covariance, centre in self._gaussians(side):
+                d = offsets - centre
+                exponent = np.sum(d @ np.linalg.inv(covariance) * d, axis=-1)
+                image += (
+                    weight
+                    * flux
+                    * np.exp(-0.5 * exponent)
+                    / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+                )
+        return image
+
+    def render(self, stars: Floats, shape: Shape) -> Floats:
+        """The light of `stars`, which are rows of x, y and flux."""
+        reach = np.array(shape[::-1]) + _MARGIN / 2
+        x, y, flux = stars[np.all((stars[:, :2] > -_MARGIN / 2) & (stars[:, :2] < reach), axis=1)].T
+        height, width = (2 * (side + 2 * _MARGIN) for side in shape)
+        steps, taps, cells = np.arange(-3, 4), [], []
+        for position in (y, x):
+            fine = 2 * (position + _MARGIN)
+            cells.append(np.rint(fine).astype(int)[:, None] + steps)
+            weight = np.exp(-0.5 * ((cells[-1] - fine[:, None]) / (2 * _PEN)) ** 2)
+            taps.append(weight / weight.sum(axis=1, keepdims=True))
+        index = (cells[0][:, :, None] * width + cells[1][:, None, :]).ravel()
+        ky = 4 * np.pi * np.fft.fftfreq(height).astype(np.float32)[:, None]
+        kx = 4 * np.pi * np.fft.rfftfreq(width).astype(np.float32)
+        share = self._blunt_share(x, y, shape)
+        spectrum = np.zeros((height, len(kx)), complex)
+        for side, weight in ((-1, 1 - share), (1, share)) if self.variation else ((0, 1.0),):
+            light = (taps[0] * (weight * flux)[:, None])[:, :, None] * taps[1][:, None, :]
+            drawn = np.bincount(index, light.ravel(), height * width).reshape(height, width)
+            transfer = np.zeros(spectrum.shape, np.complex64)
+            for part, covariance, (dx, dy) in self._gaussians(side):
+                (xx, xy), (_, yy) = (covariance - _PEN**2 * np.eye(2)).tolist()
+                fall = np.exp(np.maximum(-0.5 * xx * kx**2 - 0.5 * yy * ky**2 - xy * kx * ky, -60))
+                transfer += fall * (
+                    part * np.exp(-1j * float(dx) * kx) * np.exp(-1j * float(dy) * ky)
+                )
+            spectrum += np.fft.rfft2(drawn) * transfer
+        image = 4 * np.fft.irfft2(spectrum, (height, width))[::2, ::2]
+        return np.maximum(image[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], 0.0)
+
+
+def scatter_stars(
+    rng: Generator, count: int, shape: Shape, faintest: float, brightest: float, margin: float = 0.0
+) -> Floats:
+    """Stars at even chance everywhere, whose number above a flux falls as its power -0.7."""
+    x, y = (rng.uniform(-margin, side + margin, count) - 0.5 for side in shape[::-1])
+    flux = rng.uniform(brightest**-0.7, faintest**-0.7, count) ** (-1 / 0.7)
+    return np.column_stack([x, y, flux])
+
+
+def bulge(x: Floats, y: Floats, shape: Shape, peak: float) -> Floats:
+    """The unresolved light of a galaxy's centre."""
+    u, v = x / shape[1] - 0.55, y / shape[0] - 0.45
+    return np.asarray(peak * (1 + ((u + 0.3 * v) ** 2 + 1.8 * v**2) / 0.15**2) ** -0.8)

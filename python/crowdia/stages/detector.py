@@ -1,0 +1,252 @@
+"""Gain, read noise and saturation: measured from frames, and weighed against the header."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from crowdia import _core
+from crowdia.exposure import Amplifier, Exposure, Record, Section
+from crowdia.frame import Floats, Frame, Image
+
+#: The side of the central part of an amplifier in which noise is measured.
+SAMPLE = 768
+#: No CCD has this many electrons for each ADU; a higher GAIN is a CMOS camera's setting.
+LARGEST_GAIN = 20.0
+FLATS, SKY = "measured from flats", "measured from the sky"
+
+Raw = tuple[Exposure, list[Frame]]
+
+
+class Measured(Record):
+    """What the pixels say, with a value for each amplifier."""
+
+    gains: tuple[float, ...] | None = None
+    gain_from: str = ""
+    #: In ADU.
+    read_noises: tuple[float, ...] | None = None
+    read_noise_from: str = ""
+    saturation: float | None = None
+    pedestal: float = 0.0
+
+
+def clipped(values: Image, kappa: float = 5.0) -> tuple[float, float, int]:
+    """The mean, the standard deviation and the number of the values within `kappa` sigma."""
+    return _core.clipped_stats(np.asarray(values, np.float32).ravel(), kappa)
+
+
+def overscan_is_sky(raw: Raw) -> bool:
+    """Whether the overscan has the level of the exposed pixels, and more than read noise."""
+    amplifier, frame = raw[0].amplifiers[0], raw[1][0]
+    if amplifier.overscan is None:
+        return False
+    level, noise, _ = clipped(frame.data[amplifier.overscan.slices])
+    dark_end = np.quantile(frame.data[amplifier.data.slices][::3, ::3], 0.2)
+    expected = (
+        amplifier.read_noise / amplifier.gain if amplifier.read_noise and amplifier.gain else 0
+    )
+    return bool(noise > 1.5 * expected and dark_end < level)
+
+
+def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw]) -> Measured:
+    """The detector, from a few raw frames of each kind. Any of the lists may be empty."""
+    exposure, frames = [*science, *flats, *biases][0]
+    numbers = range(len(exposure.amplifiers))
+    found = Measured(saturation=_saturation([*science, *flats]))
+    if len(biases) >= 2:
+        differences = (_centre(biases[0], i).data - _centre(biases[1], i).data for i in numbers)
+        noises = [clipped(difference)[1] / np.sqrt(2) for difference in differences]
+        found = found.but(read_noises=tuple(noises), read_noise_from="measured from biases")
+    elif exposure.has_overscan:
+        strips = zip(frames, exposure.amplifiers, strict=True)
+        noises = [clipped(frame.data[a.overscan.slices])[1] for frame, a in strips if a.overscan]
+        found = found.but(read_noises=tuple(noises), read_noise_from="measured from the overscan")
+    if found.read_noises and not (len(noises) == len(numbers) and np.all(np.array(noises) > 0)):
+        found = found.but(read_noises=None)
+
+    def light(raw: Raw, i: int) -> Frame:
+        """The centre of an amplifier, less its bias level and with saturation flagged."""
+        amplifier, zero = raw[0].amplifiers[i], 0.0
+        if amplifier.overscan:
+            zero = clipped(raw[1][i].data[amplifier.overscan.slices])[0]
+        if biases and "bias" not in raw[0].done:
+            zero += clipped(_centre(biases[0], i).data)[0]
+            if own := biases[0][0].amplifiers[i].overscan:
+                zero -= clipped(biases[0][1][i].data[own.slices])[0]
+        limit = min(level or np.inf for level in (found.saturation, amplifier.ceiling))
+        return Frame._of(_core.from_raw(_centre(raw, i), limit, zero, 0.0))
+
+    known = found.read_noises or (None,) * len(numbers)
+    zero_known = bool(biases) or exposure.has_overscan or "overscan" in exposure.done
+    gains = [
+        _gain_of_flats([light(raw, i) for raw in flats], known[i], zero_known) for i in numbers
+    ]
+    if None not in gains:
+        return found.but(gains=tuple(gains), gain_from=FLATS)
+    curves = [_core.noise_curve(light(raw, i)) for raw in science for i in numbers]
+    first = exposure.amplifiers[0]
+    stated = (
+        first.read_noise / first.gain if first.read_noise and first.gain not in (None, 1) else None
+    )  # type: ignore[operator]
+    noise = float(np.mean(found.read_noises)) if found.read_noises else stated
+    gain, constant = _line(np.concatenate([np.empty((0, 3)), *curves]), noise, zero_known)
+    if gain is None:
+        return found
+    found = found.but(gains=(gain,) * len(numbers), gain_from=SKY)
+    if constant < 0:
+        return found.but(pedestal=gain * ((noise or 0.0) ** 2 - constant))
+    if noise is None and constant > 0:
+        return found.but(
+            read_noises=(float(np.sqrt(constant)),) * len(numbers), read_noise_from=SKY
+        )
+    return found
+
+
+def _centre(raw: Raw, number: int) -> Frame:
+    data = raw[0].amplifiers[number].data
+    y, x = (max(side - SAMPLE, 0) // 2 for side in data.shape)
+    return raw[1][number]._cut(*Section(data.x0 + x, data.x1 - x, data.y0 + y, data.y1 - y).slices)
+
+
+def clip_level(raw: Raw) -> float | None:
+    """The lowest level at which any amplifier's stars are cut off."""
+    parts = zip(raw[1], raw[0].amplifiers, strict=True)
+    levels = [_core.clip_level(frame._cut(*amplifier.data.slices)) for frame, amplifier in parts]
+    return min((level for level in levels if level is not None), default=None)
+
+
+def _saturation(raws: Sequence[Raw]) -> float | None:
+    levels = sorted(level for raw in raws if (level := clip_level(raw)) is not None)
+    if not levels:
+        return None
+    # One flat-topped star among frames that reach higher is out of focus, not saturated.
+    lowest = min(level for level in levels if level >= 0.9 * levels[len(levels) // 2])
+    return lowest if lowest == round(lowest) else 0.99 * lowest
+
+
+def _gain_of_flats(flats: list[Frame], noise: float | None, zero_known: bool) -> float | None:
+    """The photon transfer of pairs of flats, in whose ratio the pixels' response cancels."""
+    points = []
+    for first, second in pairwise(flat for flat in flats if flat.usable.mean() > 0.9):
+        a, b = (_core.levels(flat)[0] for flat in (first, second))
+        if min(a, b) < 20 or first.shape != second.shape:
+            continue
+        # Neighbours two apart have the same illumination, and share no charge.
+        difference = np.where(
+            first.usable & second.usable, first.data - a / b * second.data, np.nan
+        )
+        steps = difference[:, 2:] - difference[:, :-2]
+        _, sigma, count = clipped(steps[np.isfinite(steps)], 4.0)
+        share = 1 + (a / b) ** 2
+        points.append([(a + a * a / b) / share, 0.5 * sigma**2 / share, count])
+    curve = np.array(points).reshape(-1, 3)
+    # Without a known bias, only flats of different levels tell the gain.
+    return _line(curve, noise, True)[0] if zero_known else (_slope(curve) or (None,))[0]
+
+
+def _slope(curve: Floats) -> tuple[float, float] | None:
+    """The gain and the constant of ``variance = constant + level / gain``, if well determined."""
+    level, variance, count = curve[curve[:, 1] > 0].T
+    if len(level) < 2:
+        return None
+    weight = 1 / (variance**2 * (10 / count + 0.01**2))
+    offset = level - np.average(level, weights=weight)
+    leverage = np.sum(weight * offset**2)
+    slope = np.sum(weight * offset * variance) / leverage if leverage > 0 else 0.0
+    misfit = variance - np.average(variance, weights=weight) - slope * offset
+    chi = np.sqrt(max(np.sum(weight * misfit**2) / max(len(level) - 2, 1), 1.0))
+    if slope * np.sqrt(leverage) < 12 * chi:
+        return None
+    return float(1 / slope), float(np.average(variance - slope * level, weights=weight))
+
+
+def _line(curve: Floats, noise: float | None, zero_known: bool) -> tuple[float | None, float]:
+    """As `_slope`, but through the read noise (or zero) unless the data demand another line."""
+    curve = curve[curve[:, 1] > 0]
+    if not len(curve):
+        return None, 0.0
+    level, variance = curve[:, 0], curve[:, 1]
+    floor, typical = (noise or 0.0) ** 2, float(np.median(variance))
+    lit = (level > 3 * np.sqrt(variance)) & (variance > 1.3 * floor)
+    free = _slope(curve)
+    if free and free[1] - floor < -0.15 * typical and not zero_known:
+        return free
+    if free and free[1] - floor > 0.1 * typical and (noise is None or not lit.all()):
+        return free[0], free[1] if lit.all() else 0.0
+    if lit.mean() < 0.5:
+        return None, 0.0
+    return float(np.median(level[lit] / (variance[lit] - floor))), 0.0
+
+
+def resolve(exposure: Exposure, measured: Measured) -> Exposure:
+    """The exposure with a gain and a read noise for each amplifier, and a note of each guess."""
+    sources, notes = dict(exposure.sources), []
+
+    def choose(
+        name: str, found: Sequence[float] | None, origin: str, tolerance: float, overrule: bool
+    ) -> list[float | None]:
+        stated = [getattr(amplifier, name) for amplifier in exposure.amplifiers]
+        label, unit = name.replace("_", " "), "e-/ADU" if name == "gain" else "e-"
+        mend = f"--{name.replace('_', '-')} sets it"
+        if found is None or exposure.has_errors:
+            return stated
+        shown = f"{np.mean(found):.3g} {unit} {origin}"
+        if None in stated:
+            notes.append(f"{label} guessed: {shown}; {mend}")
+        elif all(
+            1 / tolerance < value / own < tolerance
+            for value, own in zip(stated, found, strict=True)
+        ):
+            return stated
+        else:
+            clash = f"{label} of {np.mean(stated):.3g} ({sources[name]}) is contradicted by {shown}"
+            if not overrule or sources[name] in ("setting", "BUNIT"):
+                notes.append(f"{clash}; the stated value is used, and {mend}")
+                return stated
+            notes.append(f"{clash}; the measured value is used, and {mend}")
+        sources[name] = origin
+        return list(found)
+
+    stated, firm = exposure.mean("gain") or 1.0, measured.gain_from == FLATS
+    ratio = stated / np.mean(measured.gains or stated)
+    doubtful = stated == 1 or stated > LARGEST_GAIN or (firm and not 2 / 3 < ratio < 1.5)
+    chosen = choose("gain", measured.gains, measured.gain_from, 1.12 if firm else 1.3, doubtful)
+    if None in chosen and not exposure.has_errors:
+        sources["gain"] = "assumed"
+        notes.append("gain guessed: 1 e-/ADU, as nothing tells it; --gain sets it")
+    gains = [gain or 1.0 for gain in chosen]
+
+    direct = measured.read_noise_from != SKY
+    noises = [n * g for n, g in zip(measured.read_noises or (), gains, strict=False)] or None
+    if not direct and exposure.mean("read_noise") is not None:
+        noises = None
+    chosen = choose("read_noise", noises, measured.read_noise_from, 1.4, True)
+    if None in chosen and not exposure.has_errors:
+        sources["read_noise"] = "assumed"
+        notes.append("read noise guessed: negligible beside the sky; --read-noise sets it")
+
+    pedestal = 0.0
+    if measured.pedestal and 0.75 < np.mean(gains) / np.mean(measured.gains or 1) < 1.33:
+        pedestal = measured.pedestal
+        notes.append(f"bias level guessed: {pedestal:.0f} ADU from the noise; add bias frames")
+    amplifiers = tuple(
+        amplifier.but(gain=float(gain), read_noise=float(noise or 0.0))
+        for amplifier, gain, noise in zip(exposure.amplifiers, gains, chosen, strict=True)
+    )
+    exposure = exposure.but(amplifiers=amplifiers, sources=sources, pedestal=pedestal)
+    return with_saturation(exposure.noting(*notes), measured.saturation)
+
+
+def with_saturation(exposure: Exposure, clipped_at: float | None) -> Exposure:
+    """The exposure with the level at which its stars are seen to clip, if that is news."""
+    stated, origin = exposure.mean("saturation"), exposure.sources.get("saturation")
+    if clipped_at is None or origin == "setting" or (stated and clipped_at >= stated):
+        return exposure
+    note = f"saturation guessed: stars clip at {clipped_at:.0f} ADU; --saturation sets it"
+    if stated:
+        note = f"stars clip at {clipped_at:.0f} ADU, below {origin} = {stated:.0f}; that is used"
+    amplifiers: tuple[Amplifier, ...] = tuple(
+        a.but(saturation=clipped_at) for a in exposure.amplifiers
+    )
+    sources = exposure.sources | {"saturation": "measured from clipped stars"}
+    return exposure.but(amplifiers=amplifiers, sources=sources).noting(note)

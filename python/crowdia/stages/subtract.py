@@ -1,0 +1,178 @@
+"""Optimal image subtraction."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdia import _core
+from crowdia.config import Kernel as KernelSettings
+from crowdia.errors import InputError
+from crowdia.frame import Frame, Image, PathLike, Shape, require_frame
+from crowdia.settings import ConfigLike, load_config
+from crowdia.stages.psf import Psf, measure_psf
+from crowdia.stages.stars import Stars, find_stars
+
+FWHM_PER_SIGMA = 2.3548
+#: The basis for stars of up to `FWHM` px. It grows in steps of the square root of two, so that
+#: epochs of like seeing share their normal matrices.
+FWHM, RADIUS, SIGMAS = 3.4, 7, (0.7, 1.5, 3.0)
+#: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
+SHARPER = 0.88
+#: The stars from which the seeing and the PSF are measured.
+SEEING_STARS, PSF_STARS = 40, 400
+
+
+@dataclass(frozen=True)
+class Kernel:
+    #: The coefficients of 1, x, y, x^2, ..., or the kernel of each tile of side `tile`.
+    planes: NDArray[np.float32]
+    tile: int | None
+    shape: Shape
+
+
+class Difference:
+    """A frame less the convolved reference and the background, as `subtract` gives it.
+
+    Attributes
+    ----------
+    frame : Frame
+        In the reference's units. Its error holds the noise of both frames.
+    flux_scale : float
+        The flux of a star in the frame over its flux in the reference.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        flux_scale: float,
+        kernel: Kernel,
+        noise: tuple[float, float, float, float],
+        psf: Callable[[], Psf],
+    ) -> None:
+        self.frame, self.flux_scale, self._kernel = frame, flux_scale, kernel
+        # The variance's slope, the smoothing by interpolation, the blur, and the reference's share.
+        self._noise, self._find_psf = noise, psf
+
+    @cached_property
+    def _psf(self) -> Psf:
+        return self._find_psf()
+
+    @property
+    def fwhm(self) -> float:
+        """The width of a source in this difference, in pixels."""
+        return float(np.sqrt(np.prod(_core.seeing(self))))
+
+    @property
+    def blur(self) -> float:
+        """The sigma in pixels by which a frame sharper than the reference was smoothed, or 0."""
+        return self._noise[2]
+
+    def kernel_at(self, x: float, y: float) -> Image:
+        """The kernel that convolves the reference into the frame at (`x`, `y`).
+
+        It is a square of odd side, and sums to the flux scale.
+        """
+        return _core.kernel_at(self._kernel, x, y)
+
+    def write(self, path: PathLike) -> None:
+        """Write the frame with its kernel and PSF, for `crowdia.read_difference`."""
+        from crowdia.stages.stored import write_difference
+
+        write_difference(path, self)
+
+    def __repr__(self) -> str:
+        return f"<Difference of shape {self.frame.shape}, flux scale {self.flux_scale:.4g}>"
+
+
+class Subtractor:
+    """A reference with its normal matrices, to be subtracted from any number of frames.
+
+    Parameters
+    ----------
+    reference
+        Best the sharpest and deepest frame. It is copied.
+    config
+        Settings, of which the section ``kernel`` and ``photometry.psf`` count.
+    """
+
+    def __init__(self, reference: Frame, *, config: ConfigLike = None) -> None:
+        self._config = load_config(config)
+        self._reference = Frame._of(_core.sanitise(require_frame(reference, "the reference")))
+        self._cores: dict[tuple[int, tuple[float, ...]], _core.Subtractor] = {}
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _stars(self) -> Stars:
+        return find_stars(self._reference, SEEING_STARS)
+
+    @cached_property
+    def _psf(self) -> Psf:
+        stars = find_stars(self._reference, PSF_STARS)
+        return measure_psf(self._reference, stars, empirical=True, of_reference=True)
+
+    def subtract(self, frame: Frame) -> Difference:
+        """As `crowdia.subtract`, with this reference."""
+        if require_frame(frame, "the frame").shape != self._reference.shape:
+            raise InputError(
+                f"the frame has shape {frame.shape} and the reference {self._reference.shape}; "
+                "resample it to the reference's grid"
+            )
+        return self._subtract(frame, find_stars(frame, SEEING_STARS).seeing)
+
+    def _subtract(self, frame: Frame, seeing: tuple[float, float] | None) -> Difference:
+        settings, own_psf = self._config.kernel, self._config.photometry.psf == "moffat"
+        sharpest = self._stars.fwhm
+        major, minor = seeing or (sharpest, sharpest)
+        fwhm, blur = float(np.sqrt(major * minor)), 0.0
+        if fwhm < SHARPER * sharpest and not own_psf:
+            fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
+        radius, sigmas = _basis(max(major, sharpest), frame.shape, settings)
+        with self._lock:
+            if (radius, sigmas) not in self._cores:
+                degrees = (min(degree, 2 * radius) for degree in settings.degrees)
+                gaussians = list(zip(sigmas, degrees, strict=True))
+                self._cores[radius, sigmas] = _core.Subtractor(
+                    self._reference, radius, gaussians, settings
+                )
+        planes, kernels, scale, noise = self._cores[radius, sigmas].subtract(frame, fwhm, blur)
+        kernel = Kernel(kernels, None if settings.smooth else settings.tile, frame.shape)
+        own = own_psf and measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
+        return Difference(
+            frame._with(planes, "subtract"),
+            scale,
+            kernel,
+            (noise[0], noise[1], noise[2], noise[3]),
+            lambda: own or self._psf,
+        )
+
+
+def _basis(fwhm: float, shape: Shape, settings: KernelSettings) -> tuple[int, tuple[float, ...]]:
+    size = 2 ** (np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, 5) / 2)
+    radius = settings.radius or max(min(round(RADIUS * size), min(shape) // 6), 3)
+    size = min(size, radius / RADIUS)
+    return radius, tuple(settings.sigmas or (max(float(size) * sigma, 0.5) for sigma in SIGMAS))
+
+
+def subtract(reference: Frame, frame: Frame, *, config: ConfigLike = None) -> Difference:
+    """Convolve `reference` to match `frame`, and subtract it.
+
+    The kernel's size follows the seeing, and it varies smoothly across the frame. Variables and
+    artefacts are left out of its fit. A frame that is sharper than the reference is smoothed first.
+
+    Parameters
+    ----------
+    reference, frame
+        Frames on one grid; see `register` and `resample`.
+    config
+        Settings, of which the section ``kernel`` and ``photometry.psf`` count.
+
+    Raises
+    ------
+    FitError
+        If the frames have too few usable pixels in common.
+    """
+    return Subtractor(reference, config=config).subtract(frame)
