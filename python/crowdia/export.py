@@ -80,6 +80,7 @@ def regions(sources: Table, radius: float) -> str:
             colour = "cyan" if source["forced"] else "red" if source["flags"] else "green"
             name = re.sub(r"[{};#\\]", "_", str(source["name"]))
             lines.append(
-                f"circle({source['x'] + 1:.3f},{source['y'] + 1:.3f},{radius:.2f}) # color={colour} text={{{name}}}"
+                f"circle({source['x'] + 1:.3f},{source['y'] + 1:.3f},{radius:.2f}) "
+                f"# color={colour} text={{{name}}}"
             )
     return "\n".join([*lines, ""])

@@ -50,7 +50,7 @@ MEANINGS = {
     SourceFlag.DIPOLE: "its light moves instead of changing: a misalignment or a slow mover",
     SourceFlag.BRIGHT_STAR: "it changes as the residual of a bright star would",
     SourceFlag.SATURATED: "it lies beside saturated pixels",
-    SourceFlag.SHARP: "it is sharper than a star: a hot pixel, or a hit in a frame or the reference",
+    SourceFlag.SHARP: "it is sharper than a star: a hot pixel, or a hit in any frame",
     SourceFlag.EXTENDED: "it is wider than a star: a trail, a ghost or a flaw of the flat",
     SourceFlag.MOVING: "it is one of a line of brief sources: a moving object",
     SourceFlag.FEW_POINTS: "too few of its points are good",

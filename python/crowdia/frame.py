@@ -74,7 +74,9 @@ class Frame:
         flags = np.zeros(values.shape, np.uint16)
         for given in (data, error):
             if np.ma.is_masked(given):
-                flags[_like(np.ma.getmaskarray(given), values, "error")] = Flag.INVALID
+                flags[_like(np.ma.getmaskarray(np.asanyarray(given)), values, "error")] = (
+                    Flag.INVALID
+                )
         if mask is not None:
             flags |= _like(_bits(mask), values, "mask")
         self.data, self.error, self.mask = (
@@ -99,6 +101,15 @@ class Frame:
     @property
     def _planes(self) -> Planes:
         return self.data, self.error, self.mask, self._white
+
+    @property
+    def _arrays(self) -> list[NDArray[Any]]:
+        """Data, error and mask."""
+        return [self.data, self.error, self.mask]
+
+    def _flagged(self, mask: NDArray[Any]) -> Frame:
+        """The same pixels with other flags."""
+        return self._with((self.data, self.error, mask, self._white))
 
     def _described(self) -> Meta:
         """The metadata, with any changes made through `header`."""
@@ -134,7 +145,7 @@ class Frame:
     @property
     def usable(self) -> NDArray[np.bool_]:
         """True for each pixel that has a value, measured or repaired."""
-        return (self.mask & UNUSABLE) == 0
+        return np.asarray((self.mask & UNUSABLE) == 0)
 
     @property
     def steps(self) -> tuple[str, ...]:

@@ -75,7 +75,7 @@ class Field:
 
     def _row(self, source: int | str) -> int:
         column = self.sources["name" if isinstance(source, str) else "source_id"]
-        rows = np.flatnonzero(column == source) if len(column) else []
+        rows = np.flatnonzero(column == source if len(column) else [])
         if not len(rows):
             raise InputError(f"{self.path}: no source {source!r}; see sources.ecsv")
         return int(rows[0])

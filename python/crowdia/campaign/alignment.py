@@ -101,7 +101,9 @@ def find_grid(
     chosen = [shots[number] for number in numbers]
     how = recipe(frames=[keys[number] for number in numbers], settings=settings)
     views = [shot.view(shop) for shot in chosen]
-    call = partial(_choose, views, forced and chosen.index(forced), config.registration.max_degree)
+    call = partial(
+        _choose, views, chosen.index(forced) if forced else None, config.registration.max_degree
+    )
     result = shop.one("", Task(call, f"grid/{field}", how))
     if "failure" in result:
         raise FitError(result["failure"])

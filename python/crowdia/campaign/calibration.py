@@ -84,7 +84,9 @@ class Correction:
     def zero_masters(self, shape: tuple[int, int]) -> calibrate.Masters:
         bias, dark = (self.masters.get(step) for step in ("bias", "dark"))
         return calibrate.Masters(
-            bias and bias.load(shape), dark and dark.load(shape), dark and dark.seconds
+            bias.load(shape) if bias else None,
+            dark.load(shape) if dark else None,
+            dark.seconds if dark else None,
         )
 
     def calibrated(self) -> tuple[Frame, Exposure]:

@@ -56,7 +56,8 @@ class Setup(NamedTuple):
     def __str__(self) -> str:
         where = f" from {self.origin}" if self.origin and any(self.origin) else ""
         camera = f" of {self.instrument}" if self.instrument else ""
-        return f"{self.shape[1]} x {self.shape[0]} px{where} binned {self.binning[0]} x {self.binning[1]}{camera}"
+        binning = f"binned {self.binning[0]} x {self.binning[1]}"
+        return f"{self.shape[1]} x {self.shape[0]} px{where} {binning}{camera}"
 
 
 def first_batch(entries: Iterable[Entry]) -> list[Entry]:
@@ -129,7 +130,7 @@ def _measure(frames: dict[str, list[Exposure]]) -> Result:
 
 
 def _assign_nights(entries: list[Entry]) -> None:
-    """A night runs from noon to noon, and midnight is the mean time of day of the science frames."""
+    """A night runs from noon to noon. Midnight is the science frames' mean time of day."""
     cameras: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
         cameras[entry.exposure.instrument].append(entry)

@@ -49,7 +49,7 @@ def update(
     names: list[str],
     forced: Floats,
 ) -> Catalogue:
-    """The catalogue, with what the epochs that are new to it bring, and with the `forced` positions."""
+    """The catalogue, with what new epochs bring, and with the `forced` positions."""
     ledger, name, config = series.shop.ledger, f"catalogue/{series.field}", series.config
     how = recipe(detection=config.detection, chi_scaling=config.photometry.chi_scaling)
     ledger.need(name)
@@ -131,5 +131,5 @@ def _vet(series: Series, candidates: Floats, known: Floats) -> Floats:
     length = np.maximum(np.hypot(*step.T) / (0.25 * series.fwhm), 1)
     order = np.argsort(-significance, kind="stable")
     order = order[significance[order] >= series.config.detection.threshold]
-    found = (candidates + step / length[:, None])[order]
+    found: Floats = (candidates + step / length[:, None])[order]
     return found[search.distinct(found, known, search.SAME * series.fwhm)]

@@ -81,8 +81,8 @@ def _each(
             continue
         product.write(target)
         yield f"{target}: {remark}"
-    for error in failures[len(failures) == len(paths) :]:
-        log.warning("%s", error)
+    for failure in failures[len(failures) == len(paths) :]:
+        log.warning("%s", failure)
     if len(failures) == len(paths):
         raise failures[0]
 

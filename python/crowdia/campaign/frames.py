@@ -46,11 +46,11 @@ def row(entry: Entry) -> dict[str, Any]:
         "reason": "" if entry.used else entry.reason or "no science frame is corrected with it",
         "field": entry.field_name,
         "filter": entry.filter_name or (exposure.filter if exposure else ""),
-        "mjd": number(exposure and exposure.mjd),
-        "exposure": number(exposure and exposure.seconds),
+        "mjd": number(exposure.mjd if exposure else None),
+        "exposure": number(exposure.seconds if exposure else None),
     }
     for name in ("gain", "read_noise", "saturation"):
-        values[name] = number(exposure and exposure.mean(name))
+        values[name] = number(exposure.mean(name) if exposure else None)
         values[f"{name}_from"] = exposure.sources.get(name, "") if exposure else ""
     if exposure and np.isnan(values["saturation"]):
         own, ceiling = entry.figures.get("saturation"), exposure.amplifiers[0].ceiling

@@ -96,7 +96,7 @@ def _plan(plan: Plan, entries: list[Entry]) -> Iterator[str]:
         yield f"  {folder}: {len(group)} science frames"
         yield from (f"    {line}" for line in lines)
     if plan.science:
-        yield "  then for each field: cosmics, alignment, reference, subtraction, detection, photometry"
+        yield "  then: cosmics, alignment, reference, subtraction, detection, photometry"
     else:
         yield "  nothing: there is no science frame"
     if idle := [entry for entry in entries if entry not in needed]:

@@ -267,6 +267,7 @@ def without_sections(exposure: Exposure) -> Exposure:
     first = exposure.amplifiers[0]
     whole = Section.whole(first.shape)
     sources = {key: value for key, value in exposure.sources.items() if "section" not in key}
-    note = f"the overscan ({exposure.sources['bias_section']}) shows sky; the sections are ignored as stale"
+    keyword = exposure.sources["bias_section"]
+    note = f"the overscan ({keyword}) shows sky; the sections are ignored as stale"
     amplifier = first.but(data=whole, place=whole, overscan=None)
     return exposure.but(amplifiers=(amplifier,), sources=sources).noting(note)

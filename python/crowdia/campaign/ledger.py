@@ -62,7 +62,8 @@ class Ledger:
             code = getattr(error, "sqlite_errorname", "")
             if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
                 raise OutputError(
-                    f"{self.folder}: another run is using it; wait for that, or choose another output"
+                    f"{self.folder}: another run is using it; "
+                    "wait for that, or choose another output"
                 ) from None
             if code.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):
                 raise OutputError(

@@ -235,7 +235,7 @@ def _reference_fluxes(series: Series, positions: Floats) -> dict[str, Floats]:
     tasks = (
         Task(partial(_deblend, one, series.config, positions)) for one in series.references.values()
     )
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, result in zip(series.references, series.each("", tasks, 0), strict=True):
         columns |= {
             f"reference_flux_{name}": result["flux"],

@@ -62,8 +62,8 @@ class Plan:
 
     def _plan(self, entry: Entry) -> None:
         exposure = entry.exposure
-        key = Setup.of(exposure), entry.night, entry.batch, exposure.kind, exposure.filter
-        key += exposure.seconds and round(exposure.seconds, 1), exposure.done
+        alike = exposure.kind, exposure.filter, exposure.seconds and round(exposure.seconds, 1)
+        key = Setup.of(exposure), entry.night, entry.batch, exposure.done, alike
         if key not in self._choices:
             self._choices[key] = self._choose(entry)
         self.needs[entry] = self._choices[key]
@@ -126,7 +126,7 @@ class Plan:
         return [other for other in pool if other.batch <= horizon], ""
 
     def _nearest(self, pool: list[Entry], entry: Entry) -> list[Entry]:
-        """The frames of the entry's night, and of the nights nearest to it until there are enough."""
+        """The frames of the entry's night, and of the nearest nights until there are enough."""
         chosen: list[Entry] = []
         for group in _by_distance(pool, entry, lambda other: other.night):
             if len(chosen) < self._config.calibration.min_frames:
@@ -183,7 +183,10 @@ def _by_distance(pool: list[Entry], entry: Entry, key: Callable[[Entry], Any]) -
     groups: dict[Any, list[Entry]] = defaultdict(list)
     for other in pool:
         groups[key(other)].append(other)
-    apart = lambda other: (other.night or 0) - (entry.night or 0)  # noqa: E731
+
+    def apart(other: Entry) -> int:
+        return (other.night or 0) - (entry.night or 0)
+
     return sorted(groups.values(), key=lambda group: (abs(apart(group[0])), apart(group[0])))
 
 

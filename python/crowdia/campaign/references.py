@@ -30,15 +30,18 @@ def select(shots: list[Shot], settings: Selection) -> list[Shot]:
         shot.entry.figures["transparency"] = clear
         if clear < settings.min_transparency:
             shot.entry.reject(
-                f"clouded: its stars have {clear:.1%} of their usual flux; see selection.min_transparency"
+                f"clouded: its stars have {clear:.1%} of their usual flux; "
+                "see selection.min_transparency"
             )
         elif major > settings.max_elongation * minor:
             shot.entry.reject(
-                f"trailed: its stars are {major:.1f} by {minor:.1f} px; see selection.max_elongation"
+                f"trailed: its stars are {major:.1f} by {minor:.1f} px; "
+                "see selection.max_elongation"
             )
         elif minor > settings.max_seeing * usual_fwhm:
             shot.entry.reject(
-                f"bad seeing or focus: FWHM {minor:.1f} px against {usual_fwhm:.1f}; see selection.max_seeing"
+                f"bad seeing or focus: FWHM {minor:.1f} px against {usual_fwhm:.1f}; "
+                "see selection.max_seeing"
             )
     return [shot for shot in shots if not shot.entry.reason]
 

@@ -223,7 +223,7 @@ def calibrate_all(
     *,
     need_stars: bool = True,
 ) -> list[Shot]:
-    """Make the masters and calibrate the science frames, each into the file that `name` gives it."""
+    """Make the masters and calibrate the science frames, each into the file `name` gives."""
     mask = None
     if config.calibration.mask:
         mask = hashlib.sha256(read_mask(Path(config.calibration.mask)).tobytes()).hexdigest()[:24]
@@ -271,8 +271,11 @@ def calibrate_all(
 def finish(shop: Workshop, entries: list[Entry], config: Config, fields: list[str]) -> str:
     """Write the settings and the verdicts. Fails if no science frame was used."""
     key = frames.write_frames(shop, entries, fields)
-    text = to_toml(config)
-    write = lambda: write_text(shop.folder / "config.toml", text) or {}  # noqa: E731
+
+    def write() -> Result:
+        write_text(shop.folder / "config.toml", to_toml(config))
+        return {}
+
     shop.here(Task(write, "config.toml", recipe(config=config), ("config.toml",)))
     science = [entry for entry in entries if entry.known and entry.exposure.kind == "science"]
     if any(entry.used for entry in science):
@@ -283,7 +286,8 @@ def finish(shop: Workshop, entries: list[Entry], config: Config, fields: list[st
         kinds = Counter(entry.exposure.kind for entry in entries)
         found = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
         raise CrowdiaError(
-            f"no science frame among the inputs ({found}); `crowdia inspect` shows why, and input.files sets kinds"
+            f"no science frame among the inputs ({found}); "
+            "`crowdia inspect` shows why, and input.files sets kinds"
         )
     others = f"; {shop.folder / frames.NAME} has all {len(failed)} reasons" * (len(failed) > 1)
     raise CrowdiaError(

@@ -24,7 +24,7 @@ SAME = 0.7
 
 
 def sum_runs(series: Series) -> dict[str, list[tuple[Product, list[Epoch]]]]:
-    """For each filter, the stored sums of its runs of epochs. Each epoch learns its excess scatter."""
+    """For each filter, the stored sums of its runs of epochs. Epochs learn their excess."""
     runs: dict[str, list[tuple[Product, list[Epoch]]]] = {name: [] for name in series.references}
     tasks = []
     for name, own in runs.items():

@@ -121,5 +121,5 @@ class Matrix:
             values = np.empty((self._epochs, rows.stop - first, COLUMNS), np.float32)
             for epoch, into in enumerate(values):
                 self._file.seek((epoch * self._sources + first) * into.strides[0])
-                self._file.readinto(into.data)  # type: ignore[attr-defined]
+                self._file.readinto(into.data)
             yield rows, Curves(Points(values.swapaxes(0, 1)), columns, starlight[rows])

@@ -75,7 +75,8 @@ def summarise(results: "Results") -> None:
         sources = field.sources[~field.sources["forced"].astype(bool)]
         clean = sources[sources["flags"] == 0]
         say(
-            f"{name}: {len(clean)} variables and {len(sources) - len(clean)} flagged sources in {len(field.epochs)} epochs"
+            f"{name}: {len(clean)} variables and {len(sources) - len(clean)} flagged sources "
+            f"in {len(field.epochs)} epochs"
         )
         news = (
             field.sources[(field.sources["news"] != "") & (field.sources["flags"] == 0)]

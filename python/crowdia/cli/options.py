@@ -46,7 +46,7 @@ def settings(
     grid: Path | None = None,
     positions: Path | None = None,
 ) -> "Config":
-    """The settings of a command: the preset, then the file, then ``--set``, then the other flags."""
+    """The preset, then the file, then ``--set``, then the other flags."""
     from crowdia.settings import inline, load_config
 
     numbers = {"input.gain": gain, "input.read_noise": read_noise, "input.saturation": saturation}

@@ -62,7 +62,7 @@ class Unit:
     def plane(self) -> tuple[int, int] | None:
         """The shape of a two-dimensional image, which may have further axes of length one."""
         flat = self.is_image and len(self.shape) >= 2 and math.prod(self.shape[:-2]) == 1
-        return (self.shape[-2], self.shape[-1]) if flat and math.prod(self.shape) else None
+        return (self.shape[-2], self.shape[-1]) if flat and all(self.shape) else None
 
     @property
     def scaling(self) -> tuple[float, float]:
@@ -182,7 +182,8 @@ class File:
         (scale, zero), blank = unit.scaling, unit.values.number("BLANK")
         if (scale, zero) == (1, 0) and (blank is None or unit.bitpix < 0):
             return stored.astype(stored.dtype.newbyteorder("="), copy=False)
-        values = stored.astype(np.float32 if unit.bitpix in (8, 16) and scale == 1 else np.float64)
+        short = unit.bitpix in (8, 16) and scale == 1
+        values: NDArray[Any] = stored.astype(np.float32 if short else np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             if scale != 1:
                 values *= scale

@@ -154,7 +154,7 @@ def _flat(path: Path) -> dict[str, Any]:
     file = products.open_product(path)
     image, values = file.pixels(file.units[0]), products.values_of(file)
     low, high = np.quantile(image[::3, ::3], [0.005, 0.995])
-    controls = products.array_of(file, "CONTROL") if file.named("CONTROL") else []
+    controls: Any = products.array_of(file, "CONTROL") if file.named("CONTROL") else []
     order = sorted(range(len(controls)), key=lambda i: i not in values["dropped"])[:CONTROLS]
     return {
         "name": path.name,

@@ -52,7 +52,8 @@ class Camera:
     def pattern(self) -> Floats:
         """Of the bias, on the exposed pixels."""
         columns = np.random.default_rng([self.seed, 3]).normal(0, 1.5, self.shape[1])
-        return self.flawed * (columns + 4 * np.exp(-np.arange(self.shape[0]) / 30)[:, None])
+        rows = 4 * np.exp(-np.arange(self.shape[0]) / 30)[:, None]
+        return np.asarray(self.flawed * (columns + rows))
 
     def expose(
         self,
@@ -84,7 +85,7 @@ def observe(
 def tracks(
     rng: Generator, count: int, shape: Shape, flux: tuple[float, float] = (500.0, 20_000.0)
 ) -> tuple[Floats, Floats]:
-    """An image of straight cosmic hits of 1 to 5 px, and rows of x and y of their brightest pixels."""
+    """An image of straight cosmic hits of 1 to 5 px, and the x and y of their peaks."""
     image, peaks = np.zeros(shape), np.empty((count, 2))
     for peak in peaks:
         start = rng.uniform(0, np.array(shape[::-1]) - 1)

@@ -137,7 +137,10 @@ class Campaign:
             }[kind]
             periods[number] = period if kind in ("pulsator", "eclipser") else np.nan
             noise = np.sqrt(
-                (600 + bulge(*at[number], self.shape, 1500)) / 3 * 3.2 * np.prod(self.seeing)
+                (600 + bulge(at[number, 0], at[number, 1], self.shape, 1500))
+                / 3
+                * 3.2
+                * np.prod(self.seeing)
             )
             amplitude = noise * np.exp(rng.uniform(*np.log(self.strength)))
             fluxes[number] = amplitude * (rng.uniform(0.2, 2.0) + shape)

@@ -1,9 +1,11 @@
 """Stars through a telescope."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from crowdia.frame import Floats, Shape
 
@@ -47,7 +49,9 @@ class Optics:
             0.5 + 0.7 * (u * np.cos(self.angle) + v * np.sin(self.angle)) + 0.6 * u * v
         )
 
-    def star(self, x: float, y: float, columns: Floats, rows: Floats, shape: Shape) -> Floats:
+    def star(
+        self, x: float, y: float, columns: NDArray[Any], rows: NDArray[Any], shape: Shape
+    ) -> Floats:
         """A star of unit flux on the given pixels of a frame of `shape`."""
         offsets = np.stack(np.meshgrid(columns - x, rows - y), axis=-1)
         share, image = (

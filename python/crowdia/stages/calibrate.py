@@ -57,7 +57,7 @@ def assemble(amplifiers: list[Frame], exposure: Exposure, settings: Calibration)
         for part, amplifier in zip(parts, exposure.amplifiers, strict=True):
             place = amplifier.place
             order = np.s_[:: -1 if place.flip_y else 1, :: -1 if place.flip_x else 1]
-            for into, plane in zip(whole._planes[:3], part._planes[:3], strict=True):
+            for into, plane in zip(whole._arrays, part._arrays, strict=True):
                 into[place.slices] = plane[order]
     return amplifiers[0]._with(whole._planes, "overscan" if exposure.has_overscan else None)
 
@@ -82,7 +82,7 @@ def remove_zero(frame: Frame, exposure: Exposure, masters: Masters, settings: Ca
                 "correct calibration.mask"
             )
         mask = np.where(masters.defects, np.uint16(Flag.DEFECTIVE), frame.mask)
-        frame = frame._with((frame.data, frame.error, mask, frame._white))
+        frame = frame._flagged(mask)
     if settings.low_counts is not None:
         frame = frame._with(_core.flag_low_counts(frame, settings.low_counts))
     # Only now, so that a hot pixel that the masters know does not bloom.

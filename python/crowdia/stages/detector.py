@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from crowdia import _core
 from crowdia.exposure import Amplifier, Exposure, Record, Section
-from crowdia.frame import Floats, Frame, Image
+from crowdia.frame import Floats, Frame
 
 #: The side of the central part of an amplifier in which noise is measured.
 SAMPLE = 768
@@ -30,7 +31,7 @@ class Measured(Record):
     pedestal: float = 0.0
 
 
-def clipped(values: Image, kappa: float = 5.0) -> tuple[float, float, int]:
+def clipped(values: ArrayLike, kappa: float = 5.0) -> tuple[float, float, int]:
     """The mean, the standard deviation and the number of the values within `kappa` sigma."""
     return _core.clipped_stats(np.asarray(values, np.float32).ravel(), kappa)
 
@@ -87,7 +88,7 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
     first = exposure.amplifiers[0]
     stated = (
         first.read_noise / first.gain if first.read_noise and first.gain not in (None, 1) else None
-    )  # type: ignore[operator]
+    )
     noise = float(np.mean(found.read_noises)) if found.read_noises else stated
     gain, constant = _line(np.concatenate([np.empty((0, 3)), *curves]), noise, zero_known)
     if gain is None:

@@ -119,7 +119,7 @@ def _judge(controls: dict[int, Frame], settings: Flat) -> dict[int, str]:
 
 
 def enhance(flat: Frame, others: list[Frame], settings: Flat) -> Frame:
-    """The smooth part of `flat` times the pixel-to-pixel part of all, where that lowers the error."""
+    """The smooth part of `flat` times the pixel-to-pixel part of all, where that is better."""
     radius = settings.enhance_radius
     response = combine(Frame._of(_core.pixel_response(one, radius)) for one in (flat, *others))
     return flat._with(_core.enhance(flat, response, radius), "enhance")

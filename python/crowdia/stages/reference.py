@@ -82,7 +82,7 @@ def build(
         covered = []
         for i, frame in enumerate(pile):
             if i not in core:
-                frame = Frame._of((frame.data, frame.error, frame.mask | SET_ASIDE, frame._white))
+                frame = frame._flagged(frame.mask | SET_ASIDE)
             elif len(core) >= 3:
                 frame = Frame._of(
                     _core.set_aside_intruders(frame, centre, SLACK, round(1.5 * fwhm))
@@ -111,7 +111,7 @@ def _evened(mean: Frame, frames: Pile, seeing: list[tuple[float, float]], config
     )
     with frames.empty() as differences:
         for frame, widths in zip(frames, seeing, strict=True):
-            plain = Frame._of((frame.data, frame.error, frame.mask & 0xFF, frame._white))
+            plain = frame._flagged(frame.mask & 0xFF)
             try:
                 difference = subtractor._subtract(plain, widths).frame
             except FitError:

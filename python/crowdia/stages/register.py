@@ -147,7 +147,7 @@ def resample(frame: Frame, transform: Transform) -> Frame:
 def probes(shape: Shape, count: int) -> Floats:
     """The centres of `count` by `count` equal cells of a frame, as rows of x and y."""
     y, x = (np.mgrid[:count, :count].reshape(2, -1) + 0.5) / count
-    return np.column_stack([x * shape[1], y * shape[0]]) - 0.5
+    return np.column_stack([x * shape[1] - 0.5, y * shape[0] - 0.5])
 
 
 def inside(points: Floats, shape: Shape, margin: float = 0.0) -> Any:

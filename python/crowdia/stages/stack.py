@@ -119,7 +119,7 @@ def pile_up(
                     continue
             # The standard grows with a drifting series.
             gap = (standard.mask & Flag.OUTSIDE) != 0
-            for into, plane in zip(standard._planes[:3], frame._planes[:3], strict=True):
+            for into, plane in zip(standard._arrays, frame._arrays, strict=True):
                 np.copyto(into, plane, where=gap)
         pile.append(frame)
         layers.append(Layer(number, frame._described(), alignment))
@@ -161,6 +161,7 @@ def _with_shared_errors(mean: Frame, layers: list[Layer], shares: Floats, fwhm: 
 
     def quadratic(rho: Floats) -> list[float]:
         np.fill_diagonal(rho, 0.0)
-        return [sky @ rho @ sky + zero @ rho @ zero, -2 * sky @ rho @ flat, flat @ rho @ flat]
+        terms = sky @ rho @ sky + zero @ rho @ zero, -2 * sky @ rho @ flat, flat @ rho @ flat
+        return [float(term) for term in terms]
 
     return Frame._of(_core.add_variance(mean, quadratic(pixel), quadratic(star)))

@@ -47,7 +47,7 @@ def read_difference(path: PathLike) -> Difference:
 
 def write_reference(path: PathLike, reference: Reference, recipe: str) -> None:
     values = {"seeing": reference.stars.seeing, "psf": _psf_values(reference.psf)}
-    arrays = {"STARS": reference.stars.table, "PSF": reference.psf.table}
+    arrays: dict[str, Any] = {"STARS": reference.stars.table, "PSF": reference.psf.table}
     products.write_frame(path, reference.frame, arrays=arrays, values=values, recipe=recipe)
 
 

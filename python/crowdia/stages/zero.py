@@ -1,6 +1,7 @@
 """Master biases and darks, of which only what repeats from frame to frame is kept."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -44,13 +45,14 @@ def _reproducible(master: Frame, frames: Pile) -> tuple[Frame, str]:
     level, scatter, _ = clipped(master.data[master.usable])
     if not scatter > 0:
         return master, "all"
+    noise: Any
     if len(frames) > 1:
         noise = frames[0].data - frames[len(frames) - 1].data
         noise = (noise - clipped(noise)[0]) / np.float32(np.sqrt(2 * len(frames)))
     else:
         noise = master.error * np.random.default_rng(0).standard_normal(master.shape, np.float32)
     sigma = clipped(noise)[1]
-    noise = np.clip(noise, -5 * sigma, 5 * sigma)
+    noise = np.clip(noise, -5 * sigma, 5 * sigma).astype(np.float32)
     rest = np.where(master.usable, master.data - level, 0).astype(np.float32)
     parts: dict[str, Callable[[Image], Image]] = {
         "columns": lambda image: image.mean(axis=0, keepdims=True),

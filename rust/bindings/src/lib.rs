@@ -11,6 +11,11 @@ mod series;
 
 use pyo3::prelude::*;
 
+/// The system's allocator hands each freed image back to the kernel, and faulting its pages in
+/// again takes longer than most of the arithmetic on them.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[pymodule]
 mod _core {
     #[pymodule_export]
