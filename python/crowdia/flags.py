@@ -31,6 +31,7 @@ class PointFlag(IntFlag):
     MISFIT = 8
     TRAIL = 16
     NO_TIME = 32
+    POOR_EPOCH = 64
 
 
 class SourceFlag(IntFlag):

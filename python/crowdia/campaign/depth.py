@@ -36,7 +36,7 @@ def measure_depth(series: Series, runs: dict[str, list[tuple[Product, list[Epoch
             (product, epoch)
             for product, run in own
             for epoch in run
-            if epoch.batch == own[0][1][0].batch
+            if epoch.batch == own[0][1][0].batch and not epoch.poor
         ]
         errors = [
             error for _, epoch in pairs if np.isfinite(error := epoch.figures["limit_5sigma"] / 5)
@@ -99,11 +99,12 @@ def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: 
     psf = measure_psf(frame, find_stars(frame, 100), empirical=True, of_reference=False)
     stars = np.column_stack([at, ladder[rung] * plain.flux_scale])
     difference = job.subtract(frame._with(_core.add_stars(frame, psf, stars, seed)), shares)[0]
-    own, search = _core.Sums(starlight_of(job.reference, job.config)), _core.Search(frame.shape)
+    light = starlight_of(job.reference, job.config)
+    own, search = _core.Sums(light), _core.Search(frame.shape)
     own.add(difference, fwhm)
     search.add(read_sums(sums))
     threshold = job.config.detection.threshold
-    before = search.peaks(threshold)
+    before = search.peaks(threshold, light, fwhm)
     search.add(own.planes())
 
     def near(peaks: Floats) -> np.ndarray:
@@ -114,5 +115,5 @@ def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: 
     after, without = (measure_points(one, at, np.empty((0, 2))) for one in (difference, plain))
     good, free = (after.flags == 0) & (without.flags == 0), ~near(before)
     bias = np.where(good, (after.flux - without.flux) / ladder[rung] - 1, 0.0)
-    moments = (free, free & near(search.peaks(threshold)) & (after.flags == 0), good, bias, bias**2)
+    moments = (free, free & near(search.peaks(threshold, light, fwhm)) & (after.flags == 0), good, bias, bias**2)
     return {"sums": np.array([np.bincount(rung, values, len(ladder)) for values in moments])}

@@ -23,6 +23,9 @@ from crowdia.stages.subtract import Difference, Subtractor
 
 #: The edges of the histogram of difference over error.
 PULL_EDGES = np.linspace(-6, 6, 61)
+#: An epoch is poor if the share of its pixels beyond `OUTLIER` sigma is over `POOR_SHARE`, and
+#: over `POOR_FACTOR` times what is usual.
+OUTLIER, POOR_SHARE, POOR_FACTOR = 4.0, 0.006, 5.0
 
 
 def load_reference(product: Product, config: Config) -> tuple[Reference, Subtractor]:
@@ -77,7 +80,8 @@ class Subtraction:
         part = difference.frame._cut(some)
         good = (part.mask == 0) & (part.error > 0)
         pulls = part.data[good] / part.error[good]
-        points = measure_points(difference, probes(frame.shape, 6), np.empty((0, 2)))
+        scatter = 1.4826 * float(np.median(np.abs(pulls[::5]))) if len(pulls) else np.nan
+        points = measure_points(difference, probes(frame.shape, 4), np.empty((0, 2)))
         errors = points.error[points.flags == 0]
         if self.kept:
             options = {"recipe": self.product.key, "compress": self.config.output.compress}
@@ -89,7 +93,8 @@ class Subtraction:
             "fwhm": difference.fwhm,
             "blur": difference.blur,
             "trails": trails,
-            "pixel_scatter": 1.4826 * float(np.median(np.abs(pulls))) if len(pulls) else np.nan,
+            "pixel_scatter": scatter,
+            "outliers": float(np.mean(np.abs(pulls) > OUTLIER * max(scatter, 1))) if len(pulls) else 0.0,
             "error": float(np.median(errors)) if len(errors) else np.nan,
             "pulls": np.histogram(pulls, len(PULL_EDGES) - 1, (PULL_EDGES[0], PULL_EDGES[-1]))[0],
         }
@@ -109,6 +114,8 @@ class Epoch:
     #: Mid-exposure, weighted as the frames are; NaN if unknown.
     mjd: float
     figures: dict[str, float] = field(default_factory=dict)
+    #: Whether its subtraction left residuals all over, as after a jump of the telescope.
+    poor: bool = False
 
     @property
     def key(self) -> str:
@@ -186,7 +193,7 @@ def subtract_all(
             np.dot([s for _, s in result["shares"]], np.subtract(times, times[0]))
         )
         figures = {
-            key: result[key] for key in ("flux_scale", "fwhm", "blur", "trails", "pixel_scatter")
+            key: result[key] for key in ("flux_scale", "fwhm", "blur", "trails", "pixel_scatter", "outliers")
         }
         figures |= {"limit_3sigma": 3 * result["error"], "limit_5sigma": 5 * result["error"]}
         epochs.append(Epoch(used, jobs[number], used[0].entry.filter_name, mjd, figures))
@@ -197,4 +204,15 @@ def subtract_all(
                 shot.entry.note("sharper than the reference, so it was smoothed before subtraction")
     if not epochs:
         raise FitError("no frame could be subtracted")
+    _find_poor(epochs)
     return epochs, pulls
+
+
+def _find_poor(epochs: list[Epoch]) -> None:
+    """What is usual comes from the first run, so that adding frames changes no verdict."""
+    first = min(epoch.batch for epoch in epochs)
+    usual = np.median([epoch.figures["outliers"] for epoch in epochs if epoch.batch == first])
+    for epoch in epochs:
+        epoch.poor = bool(epoch.figures["outliers"] > max(POOR_SHARE, POOR_FACTOR * usual))
+        for shot in epoch.shots if epoch.poor else ():
+            shot.entry.note("its subtraction left residuals all over, so its points are flagged")

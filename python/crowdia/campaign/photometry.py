@@ -54,7 +54,7 @@ def publish(series: Series, catalogue: Catalogue) -> Result:
         for (epoch, label, own, near), how in zip(parts, keys, strict=True)
     )
     described = [
-        [e.shots[0].entry.label, e.filter_name, e.mjd, _pointing(e)] for e in series.epochs
+        [e.shots[0].entry.label, e.filter_name, e.mjd, e.poor, _pointing(e)] for e in series.epochs
     ]
     how = recipe(
         measurements=recipe(keys=[how.key for how in keys], epochs=described).key,
@@ -146,7 +146,7 @@ def _write(
                 flux=points.flux,
                 flux_err=points.error,
                 chi2=points.chi2,
-                flags=points.flags | np.isnan(mjd) * PointFlag.NO_TIME,
+                flags=curves.flags | np.isnan(mjd) * PointFlag.NO_TIME,
             )
             for name, values in _describe(curves, recent).items():
                 found[name].append(values)
@@ -264,7 +264,7 @@ def _write_controls(
     }
     for some, curves in matrix.blocks(light, start=count):
         for band, name in enumerate(series.references):
-            good = (curves.points.flags == 0) & (curves.epochs.band == band)
+            good = (curves.flags == 0) & (curves.epochs.band == band)
             weight = np.where(good, curves.points.error**-2, 0.0)
             pulls = curves.centred(curves.points.flux, weight) * np.sqrt(weight)
             steady = (curves.significance < series.config.detection.threshold) & (

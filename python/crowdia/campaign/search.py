@@ -34,10 +34,10 @@ def sum_runs(series: Series) -> dict[str, list[tuple[Product, list[Epoch]]]]:
             count = -(-len(batch) // RUN)
             for i in range(count):
                 run = batch[i * len(batch) // count : (i + 1) * len(batch) // count]
-                how = recipe(differences=[epoch.key for epoch in run])
+                how = recipe(differences=[[epoch.key, epoch.poor] for epoch in run])
                 file = run[0].name.replace("/difference/", "/search/")
                 own.append((product := Product(series.shop.folder, file, how.key), run))
-                call = partial(_sum, [(epoch.job, epoch.figures["fwhm"]) for epoch in run], product)
+                call = partial(_sum, [(e.job, e.figures["fwhm"], e.poor) for e in run], product)
                 tasks.append(Task(call, file, how, (file,)))
     results = series.each("Searching", iter(tasks), len(tasks))
     for (_, run), result in zip(itertools.chain(*runs.values()), results, strict=True):
@@ -46,9 +46,11 @@ def sum_runs(series: Series) -> dict[str, list[tuple[Product, list[Epoch]]]]:
     return runs
 
 
-def _sum(run: list[tuple[Subtraction, float]], product: Product) -> Result:
-    sums = _core.Sums(starlight_of(run[0][0].reference, run[0][0].config))
-    excess = [sums.add(job.load(), fwhm) for job, fwhm in run]
+def _sum(run: list[tuple[Subtraction, float, bool]], product: Product) -> Result:
+    """Of a poor epoch, only the excess is kept."""
+    light = starlight_of(run[0][0].reference, run[0][0].config)
+    sums = _core.Sums(light)
+    excess = [(_core.Sums(light) if poor else sums).add(job.load(), fwhm) for job, fwhm, poor in run]
     products.write_arrays(product.path, {"SUMS": sums.planes()}, product.key)
     return {"excess": excess}
 
@@ -68,7 +70,8 @@ def candidates(
             search.start_filter()
             for product, _ in own:
                 search.add(read_sums(product))
-        found = search.peaks(settings.threshold - MARGIN)
+        light = sum(starlight_of(one, series.config) for one in series.references.values())
+        found = search.peaks(settings.threshold - MARGIN, np.asarray(light), series.fwhm)
     else:
         tasks = (
             Task(

@@ -51,6 +51,7 @@ class Series:
             band=np.array([list(self.references).index(e.filter_name) for e in self.epochs]),
             mjd=np.array([epoch.mjd for epoch in self.epochs]),
             fwhm=self.figure("fwhm"),
+            poor=np.array([epoch.poor for epoch in self.epochs]),
             factor=np.nan_to_num(self.figure("excess_factor")),
             fraction=np.nan_to_num(self.figure("excess_fraction")),
         )

@@ -48,6 +48,7 @@ COLUMNS: dict[str, tuple[str | None, str]] = {
     "blur": ("pix", "the sigma by which a frame sharper than the reference was smoothed"),
     "trails": (None, "the trails that were flagged"),
     "pixel_scatter": (None, "the robust RMS of the difference over its error"),
+    "outliers": (None, "the share of the difference's pixels that are beyond four sigma"),
     "excess_factor": (None, "the measured scatter of faint sources over flux_err"),
     "excess_fraction": (None, "the further scatter of bright stars, as a fraction of their flux"),
     "limit_3sigma": ("adu", "three times the error of a faint source"),

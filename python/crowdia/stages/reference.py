@@ -23,6 +23,8 @@ from crowdia.stages.subtract import PSF_STARS, Subtractor
 SHALLOW = 0.5
 #: How much of a star's range a frame may differ by from the median, beyond its noise.
 SLACK = 0.5
+#: A frame with more than this share of it set aside, beyond what is usual, loses its weight.
+SPOILT = 0.02
 #: Frames cover the same if they differ by less than this share of the grid.
 SAME_COVER = 0.06
 
@@ -79,7 +81,7 @@ def build(
     core = [i for i, layer in enumerate(layers) if layer.number < main]
     centre = combine_pile(pile, MEDIAN, only=core)
     with pile.empty() as clean:
-        covered = []
+        covered, spoilt = [], []
         for i, frame in enumerate(pile):
             if i not in core:
                 frame = frame._flagged(frame.mask | SET_ASIDE)
@@ -88,8 +90,11 @@ def build(
                     _core.set_aside_intruders(frame, centre, SLACK, round(1.5 * fwhm))
                 )
             covered.append((frame.mask[::8, ::8] & Flag.OUTSIDE) == 0)
+            spoilt.append(np.mean(frame.mask[::4, ::4] & SET_ASIDE != 0) * (i in core))
             clean.append(frame)
-        clean.weights = pile.weights
+        # A frame that differs from the rest all over has fainter blemishes than can be seen.
+        limit = SPOILT + 3 * np.median([spoilt[i] for i in core])
+        clean.weights = [w * (1e-6 if s > limit else 1) for w, s in zip(pile.weights, spoilt, strict=True)]
         mean = combine_pile(clean, NO_CLIPPING, keep_saturated=True)
         if np.mean(np.any(covered, axis=0) & ~np.all(covered, axis=0)) > SAME_COVER:
             mean = _evened(mean, clean, [seeing[layer.number] for layer in layers], config)

@@ -19,7 +19,7 @@ from crowdia.stages.stars import Stars, find_stars
 FWHM_PER_SIGMA = 2.3548
 #: The basis for stars of up to `FWHM` px. It grows in steps of the square root of two, so that
 #: epochs of like seeing share their normal matrices.
-FWHM, RADIUS, SIGMAS = 3.4, 7, (0.7, 1.5, 3.0)
+FWHM, RADIUS, NARROWEST, WIDEST = 3.4, 7, 0.7, 3.0
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
 #: The stars from which the seeing and the PSF are measured.
@@ -130,7 +130,7 @@ class Subtractor:
         fwhm, blur = float(np.sqrt(major * minor)), 0.0
         if fwhm < SHARPER * sharpest and not own_psf:
             fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
-        radius, sigmas = _basis(max(major, sharpest), frame.shape, settings)
+        radius, sigmas = _basis(max(major, sharpest), sharpest, frame.shape, settings)
         with self._lock:
             if (radius, sigmas) not in self._cores:
                 degrees = (min(degree, 2 * radius) for degree in settings.degrees)
@@ -150,11 +150,18 @@ class Subtractor:
         )
 
 
-def _basis(fwhm: float, shape: Shape, settings: KernelSettings) -> tuple[int, tuple[float, ...]]:
+def _basis(
+    fwhm: float, sharpest: float, shape: Shape, settings: KernelSettings
+) -> tuple[int, tuple[float, ...]]:
+    """The radius and the sigmas that turn stars of FWHM `sharpest` into stars of up to `fwhm`."""
     size = 2 ** (np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, 5) / 2)
     radius = settings.radius or max(min(round(RADIUS * size), min(shape) // 6), 3)
-    size = min(size, radius / RADIUS)
-    return radius, tuple(settings.sigmas or (max(float(size) * sigma, 0.5) for sigma in SIGMAS))
+    # The narrowest kernel that any frame of this size of basis needs.
+    least = np.sqrt(max(0.5 * (FWHM * size) ** 2 - sharpest**2, 0)) / FWHM_PER_SIGMA
+    wide = WIDEST * min(size, radius / RADIUS)
+    narrow = min(max(NARROWEST, 0.5 * least, 0.15 * sharpest), wide / 2)
+    sigmas = settings.sigmas or (narrow, np.sqrt(narrow * wide), wide)
+    return radius, tuple(map(float, sigmas))
 
 
 def subtract(reference: Frame, frame: Frame, *, config: ConfigLike = None) -> Difference:

@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 from crowdia.flags import PointFlag
 from crowdia.frame import Floats
 from crowdia.stages.measure import Points
-
-#: A period needs this many points, and is sought at no more than this many frequencies.
-FEWEST_POINTS, MOST_FREQUENCIES = 8, 40_000
+from crowdia.stages.periods import find_period
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class Epochs:
     band: NDArray[np.intp]
     mjd: Floats
     fwhm: Floats
+    poor: NDArray[np.bool_]
     #: The excess scatter: ``(factor * error)^2 + (fraction * starlight)^2`` is the variance.
     factor: Floats
     fraction: Floats
@@ -45,9 +44,14 @@ class Curves:
     starlight: Floats
 
     @cached_property
+    def flags(self) -> NDArray[np.int16]:
+        """The `PointFlag` bits of each point."""
+        return np.asarray(self.points.flags | self.epochs.poor * PointFlag.POOR_EPOCH, np.int16)
+
+    @cached_property
     def good(self) -> NDArray[np.bool_]:
         """The points that count. A misfit does: its shape is what unmasks an impostor."""
-        return np.asarray(self.points.flags & ~np.int16(PointFlag.MISFIT) == 0)
+        return np.asarray(self.flags & ~np.int16(PointFlag.MISFIT) == 0)
 
     def weights(self, error: Floats) -> Floats:
         """The inverse variance with each epoch's excess scatter, and zero for bad points."""
@@ -122,12 +126,12 @@ class Curves:
 
     def figures(self) -> dict[str, Any]:
         """The columns of the catalogue that describe the variation."""
-        good = self.points.flags == 0
+        good = self.flags == 0
         weight = np.where(good, self.points.error**-2, 0.0)
         change = self.centred(self.points.flux, weight)
         count, squares = good.sum(axis=1), np.sum(change**2, axis=1)
         steps = [np.diff(row[kept]) for row, kept in zip(change, good, strict=True)]
-        periods = [self._period(*curve) for curve in zip(change, weight, strict=True)]
+        periods = [find_period(self.epochs.mjd, *curve) for curve in zip(change, weight, strict=True)]
         period, alarm = np.array(periods).reshape(-1, 2).T
         return {
             "points": count,
@@ -139,33 +143,6 @@ class Curves:
             "period": period,
             "false_alarm_probability": alarm,
         }
-
-    def _period(self, change: Floats, weight: Floats) -> tuple[float, float]:
-        """The highest peak of the Lomb-Scargle periodogram in days, and Baluev's false alarm."""
-        from astropy.timeseries import LombScargle
-
-        kept = (weight > 0) & np.isfinite(self.epochs.mjd)
-        time = self.epochs.mjd[kept] - np.min(self.epochs.mjd[kept], initial=np.inf)
-        if len(np.unique(time)) < FEWEST_POINTS or not change[kept].any():
-            return np.nan, np.nan
-        step = 0.2 / time.max()
-        # Uneven sampling shows periods well below its spacing; even sampling only repeats itself.
-        gaps = np.diff(np.unique(time))
-        cadence = np.quantile(gaps, 0.25)
-        even = np.abs(np.mean(np.exp(2j * np.pi * time / np.median(gaps)))) > 0.9
-        highest = 0.5 / np.median(gaps) if even else 1 / cadence
-        frequency = step * np.arange(3, np.clip(highest / step, 8, MOST_FREQUENCIES))
-        model = LombScargle(time, change[kept], weight[kept] ** -0.5)
-        with np.errstate(all="ignore"):
-            power = model.power(frequency, assume_regular_frequency=True)
-            coarse = frequency[np.argmax(np.where(power <= 1.001, power, 0))]
-            fine = coarse + step * np.linspace(-1, 1, 41)
-            power = np.nan_to_num(model.power(fine, method="cython"))
-            alarm = model.false_alarm_probability(
-                min(power.max(), 1.0), method="baluev", maximum_frequency=frequency[-1]
-            )
-        return float(1 / fine[power.argmax()]), float(alarm)
-
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top` over `bottom` where that is positive."""

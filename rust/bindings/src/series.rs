@@ -20,7 +20,7 @@ pub struct Sums(series::Sums);
 impl Sums {
     #[new]
     fn new(py: Python, starlight: PyReadonlyArray2<f32>) -> PyResult<Self> {
-        let starlight = starlight.as_array().to_owned();
+        let starlight = starlight.as_array();
         run(py, || Ok(Self(series::Sums::new(starlight))))
     }
 
@@ -53,7 +53,14 @@ impl Search {
         run(py, || self.0.add(sums))
     }
 
-    fn peaks<'py>(&self, py: Python<'py>, threshold: f32) -> PyResult<Image<'py, f64>> {
-        Ok(table(py, run(py, || Ok(self.0.peaks(threshold)))?))
+    fn peaks<'py>(
+        &self,
+        py: Python<'py>,
+        threshold: f32,
+        starlight: PyReadonlyArray2<f32>,
+        fwhm: f64,
+    ) -> PyResult<Image<'py, f64>> {
+        let starlight = starlight.as_array();
+        Ok(table(py, run(py, || self.0.peaks(threshold, starlight, fwhm))?))
     }
 }

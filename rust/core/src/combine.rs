@@ -5,7 +5,6 @@
 
 use std::sync::OnceLock;
 
-use multiversion::multiversion;
 use ndarray::Array2;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rand_distr::StandardNormal;
@@ -13,7 +12,8 @@ use rayon::prelude::*;
 
 use crate::error::{Result, require, same_shape};
 use crate::flags::{ESTIMATED, INVALID, SATURATED, SET_ASIDE, UNUSABLE};
-use crate::frame::{Frame, LARGEST};
+use crate::frame::{Frame, LARGEST, Slices};
+use crate::simd::vectorised;
 use crate::stats::median;
 
 #[derive(Debug, Clone, Copy)]
@@ -25,7 +25,7 @@ pub struct Options {
     pub keep_saturated: bool,
 }
 
-const LANES: usize = 64;
+const LANES: usize = 128;
 type Lanes<T> = [T; LANES];
 /// Pixels in one piece of parallel work.
 const PIECE: usize = 64 * LANES;
@@ -47,7 +47,7 @@ pub fn combine(frames: &[Frame], weights: &[f64], options: &Options) -> Result<F
     frames.iter().try_for_each(|frame| same_shape(dim, frame.dim()))?;
     let stack = Stack {
         layers: frames.iter().map(Frame::slices).collect(),
-        weights: weights.iter().map(|weight| (weight / largest).max(1e-30)).collect(),
+        weights: weights.iter().map(|weight| (weight / largest).max(1e-12) as f32).collect(),
         network: sorting_network(frames.len()),
         corrections: (0..=frames.len()).map(|_| OnceLock::new()).collect(),
         correlated: frames.iter().any(|frame| frame.white.is_some()),
@@ -65,7 +65,10 @@ pub fn combine(frames: &[Frame], weights: &[f64], options: &Options) -> Result<F
             |(blocks, sorted), (piece, ((data, error), (white, mask)))| {
                 for start in (0..data.len()).step_by(LANES) {
                     let n = LANES.min(data.len() - start);
-                    let mean = clipped_mean(&stack, piece * PIECE + start, n, blocks, sorted);
+                    let mean = vectorised(
+                        #[inline(always)]
+                        || clipped_mean(&stack, piece * PIECE + start, n, blocks, sorted),
+                    );
                     data[start..start + n].copy_from_slice(&mean.data[..n]);
                     error[start..start + n].copy_from_slice(&mean.error[..n]);
                     mask[start..start + n].copy_from_slice(&mean.flags.map(|f| f as u16)[..n]);
@@ -86,11 +89,11 @@ pub fn combine(frames: &[Frame], weights: &[f64], options: &Options) -> Result<F
 }
 
 struct Stack<'a> {
-    layers: Vec<crate::frame::Slices<'a>>,
-    weights: Vec<f64>,
+    layers: Vec<Slices<'a>>,
+    weights: Vec<f32>,
     network: Vec<(usize, usize)>,
     /// [`clipping_correction`] for each number of values, found when first needed.
-    corrections: Vec<OnceLock<f64>>,
+    corrections: Vec<OnceLock<f32>>,
     correlated: bool,
     options: Options,
 }
@@ -109,7 +112,7 @@ impl Block {
 
     /// Takes `n` pixels from `start`, and flags the numbers that are not finite.
     #[inline(always)]
-    fn load(&mut self, layer: &crate::frame::Slices, start: usize, n: usize) {
+    fn load(&mut self, layer: &Slices, start: usize, n: usize) {
         let (data, error) = (&layer.data[start..start + n], &layer.error[start..start + n]);
         let (white, mask) = (&layer.white[start..start + n], &layer.mask[start..start + n]);
         for i in 0..n.min(LANES) {
@@ -130,7 +133,27 @@ fn rank(flags: u32) -> u32 {
     (4 * has(UNUSABLE)).max(2 * has(ESTIMATED) + has(SET_ASIDE))
 }
 
-#[multiversion(targets("x86_64+avx512f+avx512vl+avx512bw+avx2+fma", "x86_64+avx2+fma"))]
+/// Whether the pixels have no flag, and only finite numbers.
+#[inline(always)]
+fn is_plain([data, error, white]: [&Lanes<f32>; 3], mask: &[u16]) -> bool {
+    // As integers, negative numbers and NaN are above the largest.
+    let mut highest = 0;
+    for i in 0..LANES {
+        highest =
+            highest.max(data[i].abs().to_bits().max(error[i].to_bits()).max(white[i].to_bits()));
+    }
+    highest <= LARGEST.to_bits() && mask.iter().fold(0, |all, flags| all | flags) == 0
+}
+
+/// The data, error and white error of a whole block, if it is plain.
+#[inline(always)]
+fn plain<'a>(layer: &Slices<'a>, start: usize) -> Option<[&'a Lanes<f32>; 3]> {
+    let lanes = |plane: &'a [f32]| plane[start..].first_chunk();
+    let planes = [lanes(layer.data)?, lanes(layer.error)?, lanes(layer.white)?];
+    is_plain(planes, &layer.mask[start..start + LANES]).then_some(planes)
+}
+
+#[inline(always)]
 fn clipped_mean(
     stack: &Stack,
     start: usize,
@@ -138,21 +161,29 @@ fn clipped_mean(
     blocks: &mut [Block],
     sorted: &mut [Lanes<f32>],
 ) -> Block {
-    let (mut best, mut seen) = ([u32::MAX; LANES], [0; LANES]);
-    for (block, layer) in blocks.iter_mut().zip(&stack.layers) {
-        block.load(layer, start, n);
+    // Most blocks of most frames have no flag, and are read where they lie.
+    let mut planes = Vec::with_capacity(blocks.len());
+    for layer in &stack.layers {
+        planes.push(plain(layer, start));
+    }
+    let unflagged = planes.iter().flatten().count() as u32;
+    let (mut best, mut seen) = ([if unflagged > 0 { 0 } else { u32::MAX }; LANES], [0; LANES]);
+    for (j, block) in blocks.iter_mut().enumerate().filter(|&(j, _)| planes[j].is_none()) {
+        block.load(&stack.layers[j], start, n);
         for i in 0..LANES {
             (best[i], seen[i]) = (best[i].min(rank(block.flags[i])), seen[i] | block.flags[i]);
         }
     }
-    let mut count = [0u32; LANES];
-    for (block, sorted) in blocks.iter_mut().zip(&mut *sorted) {
-        for i in 0..LANES {
-            let offered = rank(block.flags[i]) == best[i];
-            count[i] += u32::from(offered);
-            block.data[i] = if offered { block.data[i] } else { f32::INFINITY };
+    let mut count = [unflagged; LANES];
+    for ((block, sorted), planes) in blocks.iter_mut().zip(&mut *sorted).zip(&planes) {
+        if planes.is_none() {
+            for i in 0..LANES {
+                let offered = rank(block.flags[i]) == best[i];
+                count[i] += u32::from(offered);
+                block.data[i] = if offered { block.data[i] } else { f32::INFINITY };
+            }
         }
-        *sorted = block.data;
+        *sorted = *planes.map_or(&block.data, |planes| planes[0]);
     }
     for &(a, b) in &stack.network {
         let (before, after) = sorted.split_at_mut(b);
@@ -167,31 +198,35 @@ fn clipped_mean(
         (low[i], high[i]) = (sorted[(count - 1) / 2][i], sorted[count / 2][i]);
     }
 
-    let [mut total, mut sum, mut variance, mut white] = [[0.0f64; LANES]; 4];
+    // Only offsets from the median are summed, so `f32` rounds far below the noise.
+    let [mut total, mut sum, mut variance, mut white] = [[0.0f32; LANES]; 4];
     let mut out = Block::EMPTY;
     let kappa = stack.options.kappa.min(1e9);
-    for (block, &weight) in blocks.iter().zip(&stack.weights) {
+    for ((block, planes), &weight) in blocks.iter().zip(&planes).zip(&stack.weights) {
+        let [values, errors, whites] = planes.unwrap_or([&block.data, &block.error, &block.white]);
+        let flags = if planes.is_some() { &Block::EMPTY.flags } else { &block.flags };
         for i in 0..LANES {
-            let value = block.data[i];
-            let near = (value - 0.5 * (low[i] + high[i])).abs() <= kappa * block.error[i];
+            let value = values[i];
+            let near = (value - 0.5 * (low[i] + high[i])).abs() <= kappa * errors[i];
             // The middle values always stay, so that a pixel is never left with none.
             let kept = near | ((value >= low[i]) & (value <= high[i]));
             let weight = if kept { weight } else { 0.0 };
             total[i] += weight;
-            sum[i] += weight * f64::from(if kept { value } else { 0.0 });
-            variance[i] += (weight * f64::from(block.error[i])).powi(2);
-            white[i] += (weight * f64::from(block.white[i])).powi(2);
-            out.flags[i] |= if kept { block.flags[i] } else { 0 };
+            sum[i] += weight * if kept { value - low[i] } else { 0.0 };
+            variance[i] += (weight * errors[i]).powi(2);
+            white[i] += (weight * whites[i]).powi(2);
+            out.flags[i] |= if kept { flags[i] } else { 0 };
         }
     }
     let correction = count.map(|n| {
-        *stack.corrections[n as usize].get_or_init(|| clipping_correction(n as usize, kappa))
+        let n = n as usize;
+        *stack.corrections[n].get_or_init(|| clipping_correction(n, kappa) as f32)
     });
     let lasting = if stack.options.keep_saturated { u32::from(SATURATED) } else { 0 };
     for i in 0..LANES {
-        out.data[i] = (sum[i] / total[i]) as f32;
-        out.error[i] = (correction[i] * variance[i].sqrt() / total[i]) as f32;
-        out.white[i] = (correction[i] * white[i].sqrt() / total[i]) as f32;
+        out.data[i] = low[i] + sum[i] / total[i];
+        out.error[i] = correction[i] * variance[i].sqrt() / total[i];
+        out.white[i] = correction[i] * white[i].sqrt() / total[i];
         out.flags[i] = (out.flags[i] | (seen[i] & lasting)) & !u32::from(SET_ASIDE);
     }
     out

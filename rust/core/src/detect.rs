@@ -9,6 +9,7 @@ use crate::flags;
 use crate::frame::{Frame, Window};
 use crate::noise::model_variance;
 use crate::ois::Difference;
+use crate::planes::{build, pairwise, row};
 use crate::stats::median_and_sigma;
 
 /// How the frame is smoothed before its peaks are fitted, and what the threshold means.
@@ -101,17 +102,26 @@ impl Matched {
         let (frame, taps) =
             (&difference.frame, gaussian_taps(fwhm.clamp(1.0, 50.0) / FWHM_PER_SIGMA));
         let (floor, slope) = (frame.error_floor(), difference.texture.slope);
-        let weight = Zip::from(frame.white_error()).and(&frame.data).and(&frame.mask).map_collect(
-            |&error, &value, &flags| {
-                let weight = model_variance(error.max(floor), value, slope).recip();
-                if flags::measured(flags) { weight } else { 0.0 }
+        let weight = build(
+            frame.dim(),
+            #[inline(always)]
+            |y, out| {
+                let pixels = row(frame.white_error(), y).iter().zip(row(frame.data.view(), y));
+                for (out, ((&error, &value), &flags)) in
+                    out.iter_mut().zip(pixels.zip(row(frame.mask.view(), y)))
+                {
+                    let variance =
+                        model_variance(if error > floor { error } else { floor }, value, slope);
+                    *out = f32::from(flags::measured(flags)) / variance;
+                }
             },
         );
         let squares: Vec<f32> = taps.iter().map(|tap| tap * tap).collect();
         let profile = Array2::from_shape_fn((taps.len(), taps.len()), |(y, x)| taps[y] * taps[x]);
         let factor = difference.texture.factor(profile.view()) as f32;
         let least = 0.6 * noise_gain(&taps).powi(2);
-        let mut flux = smooth((&frame.data * &weight).view(), &taps);
+        let mut flux =
+            smooth(pairwise(frame.data.view(), weight.view(), |v, w| v * w).view(), &taps);
         let mut total = smooth(weight.view(), &squares);
         let covered = smooth(frame.indicator(flags::measured).view(), &squares);
         Zip::from(&mut flux).and(&mut total).and(&covered).for_each(|flux, total, &covered| {

@@ -1,9 +1,10 @@
 //! Neighbourhood filters of plain arrays.
 
-use ndarray::{Array2, ArrayView1, ArrayView2, ArrayViewMut1, Axis, Zip};
+use ndarray::{Array2, ArrayView2, Axis, Zip};
 use rayon::prelude::*;
 
 use crate::frame::Window;
+use crate::planes::{build, least_rows, row};
 use crate::simd::weighted_sum;
 use crate::stats::median;
 
@@ -31,19 +32,15 @@ pub fn noise_gain(taps: &[f32]) -> f32 {
 
 /// Applies an odd number of `taps` along both axes. Pixels beyond the edge count as zero.
 pub fn smooth(image: ArrayView2<f32>, taps: &[f32]) -> Array2<f32> {
-    let ((ny, nx), radius) = (image.dim(), taps.len() / 2);
-    let mut across = vec![0.0; (ny + 2 * radius) * nx];
-    across[radius * nx..].par_chunks_mut(nx).zip(image.axis_iter(Axis(0))).for_each_init(
-        || vec![0.0; nx + 2 * radius],
-        |line, (out, row)| {
-            ArrayViewMut1::from(&mut line[radius..radius + nx]).assign(&row);
-            weighted_sum(out, line, taps, 1);
-        },
-    );
-    let mut out = vec![0.0; ny * nx];
-    (out.par_chunks_mut(nx).enumerate())
-        .for_each(|(y, row)| weighted_sum(row, &across[y * nx..], taps, nx));
-    Array2::from_shape_vec((ny, nx), out).expect("the length is ny * nx")
+    let ((ny, nx), radius, image) = (image.dim(), taps.len() / 2, image.as_standard_layout());
+    let pixels = image.as_slice().expect("the layout is standard");
+    build((ny, nx), |y, out| {
+        let (first, end) = (y.saturating_sub(radius), ny.min(y + radius + 1));
+        let mut line = vec![0.0; nx + 2 * radius];
+        let inside = &taps[first + radius - y..end + radius - y];
+        weighted_sum(&mut line[radius..radius + nx], &pixels[first * nx..], inside, nx);
+        weighted_sum(out, &line, taps, 1);
+    })
 }
 
 /// The local mean of `image`, weighted by `taps` and by `weight`; zero where no pixel has weight.
@@ -89,16 +86,30 @@ pub fn window_median(
 
 /// The pixels above `floor` that no neighbour exceeds, row by row. A plateau counts once.
 pub fn local_maxima(image: ArrayView2<f32>, floor: f32) -> Vec<[usize; 2]> {
-    let in_row = |(y, row): (usize, ArrayView1<f32>)| -> Vec<[usize; 2]> {
-        let is_maximum = |at: &[usize; 2]| {
-            Window::around(*at, 1, image.dim()).pixels().all(|other| {
-                image[other] < image[*at] || (image[other] == image[*at] && other >= *at)
-            })
+    let image = image.as_standard_layout();
+    let (image, (ny, nx)) = (image.view(), image.dim());
+    let in_row = |y: usize| {
+        let lines = [y.saturating_sub(1), y, (y + 1).min(ny - 1)].map(|y| row(image, y));
+        // All but the ties and the edges are settled by this, which vectorises.
+        let mut likely = vec![true; nx];
+        for (likely, ((above, own), below)) in (likely.iter_mut().skip(1))
+            .zip(lines[0].iter().skip(1).zip(lines[1].windows(3)).zip(lines[2].iter().skip(1)))
+        {
+            let value = own[1];
+            *likely = (value > floor)
+                & (value >= own[0])
+                & (value >= own[2])
+                & (value >= *above)
+                & (value >= *below);
+        }
+        let is_maximum = move |&at: &[usize; 2]| {
+            let value = image[at];
+            let beats = |other| image[other] < value || (image[other] == value && other >= at);
+            value > floor && Window::around(at, 1, (ny, nx)).pixels().all(beats)
         };
-        let above = row.iter().enumerate().filter(|&(_, &value)| value > floor);
-        above.map(|(x, _)| [y, x]).filter(is_maximum).collect()
+        (0..nx).filter(move |&x| likely[x]).map(move |x| [y, x]).filter(is_maximum)
     };
-    image.axis_iter(Axis(0)).into_par_iter().enumerate().flat_map_iter(in_row).collect()
+    (0..ny).into_par_iter().with_min_len(least_rows(nx)).flat_map_iter(in_row).collect()
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use crate::error::{Result, require, same_shape};
 use crate::flags;
+use crate::simd::vectorised;
 use crate::stats::median;
 
 /// An image plane that is either borrowed from the caller or owned.
@@ -128,8 +129,12 @@ impl<'a> Frame<'a> {
         while gcd(step, nx) > 1 {
             step += 1;
         }
-        let all = (0..ny * nx).step_by(step).map(move |i| [i / nx, i % nx]);
-        all.filter(|&at| flags::usable(self.mask[at]))
+        let (down, along) = (step / nx, step % nx);
+        let next = move |&[y, x]: &[usize; 2]| {
+            let wraps = usize::from(x + along >= nx);
+            Some([y + down + wraps, x + along - wraps * nx]).filter(|at| at[0] < ny)
+        };
+        std::iter::successors(Some([0, 0]), next).filter(|&at| flags::usable(self.mask[at]))
     }
 
     /// The values of `plane` at the pixels of [`Frame::thinned`].
@@ -139,13 +144,13 @@ impl<'a> Frame<'a> {
 
     /// The median white error of the usable pixels, and at least [`Frame::error_floor`].
     pub fn typical_error(&self) -> f32 {
-        median(&mut self.sample(self.white_error(), 10_000)).max(self.error_floor())
+        median(&mut self.sample(self.white_error(), 4000)).max(self.error_floor())
     }
 
     /// The smallest error that a weight may be made from, so that noise-free frames can be fitted.
     pub fn error_floor(&self) -> f32 {
         let largest = |plane: &Plane<f32>| {
-            self.sample(plane.view(), 1024).iter().fold(0.0f32, |a, v| a.max(v.abs()))
+            self.sample(plane.view(), 256).iter().fold(0.0f32, |a, v| a.max(v.abs()))
         };
         (1e-7 * largest(&self.data).max(largest(&self.error))).max(1e-18)
     }
@@ -165,7 +170,12 @@ fn row_major<T: Copy>(view: ArrayView2<'_, T>) -> Plane<'_, T> {
 
 fn clear_outside(plane: &mut Plane<f32>, mask: &mut Plane<u16>, lowest: f32) {
     let valid = |v: f32| (v >= lowest) & (v <= LARGEST);
-    let sound = |piece: &[f32]| piece.iter().fold(true, |all, &v| all & valid(v));
+    let sound = |piece: &[f32]| {
+        vectorised(
+            #[inline(always)]
+            || piece.iter().fold(0, |bad, &v| bad | u32::from(!valid(v))) == 0,
+        )
+    };
     if plane.as_slice().is_some_and(|values| values.par_chunks(1 << 16).all(sound)) {
         return;
     }

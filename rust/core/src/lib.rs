@@ -21,6 +21,7 @@ pub mod noise;
 pub mod ois;
 pub mod outliers;
 pub mod photometry;
+mod planes;
 mod polynomial;
 pub mod psf;
 pub mod register;

@@ -44,29 +44,11 @@ impl Solver {
     }
 }
 
-/// The symmetric product of the transpose of `design` with `design`.
-pub fn gram(design: MatRef<f64>) -> Mat<f64> {
+/// Adds the transpose of `design` times `design` to the lower triangle of `sums`.
+pub fn add_gram(sums: &mut Mat<f64>, design: MatRef<f64>) {
     use BlockStructure::{Rectangular, TriangularLower};
-    let n = design.ncols();
-    let mut out = Mat::zeros(n, n);
     let lhs = design.transpose();
-    matmul(
-        &mut out,
-        TriangularLower,
-        Accum::Replace,
-        lhs,
-        Rectangular,
-        design,
-        Rectangular,
-        1.0,
-        Par::Seq,
-    );
-    for j in 0..n {
-        for i in 0..j {
-            out[(i, j)] = out[(j, i)];
-        }
-    }
-    out
+    matmul(sums, TriangularLower, Accum::Add, lhs, Rectangular, design, Rectangular, 1.0, Par::Seq);
 }
 
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {

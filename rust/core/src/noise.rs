@@ -15,8 +15,8 @@ pub fn variance_slope(frame: &Frame) -> f32 {
     let (ny, nx) = frame.dim();
     let error = frame.white_error();
     let mut slopes: Vec<f32> = (0..ny)
-        .step_by(ny.div_ceil(32))
-        .flat_map(|y| (2..nx).map(move |x| ([y, x - 2], [y, x])))
+        .step_by(ny.div_ceil(12))
+        .flat_map(|y| (2..nx).step_by(1 + nx / 256).map(move |x| ([y, x - 2], [y, x])))
         .filter(|&(a, b)| flags::measured(frame.mask[a] | frame.mask[b]))
         .map(|(a, b)| (error[a].powi(2) - error[b].powi(2)) / (frame.data[a] - frame.data[b]))
         .filter(|slope| slope.is_finite())
@@ -30,8 +30,11 @@ pub fn variance_slope(frame: &Frame) -> f32 {
 /// Along each axis the power spectrum is taken as `1 - smoothing * sin^4(k / 2)`, the form that
 /// cubic interpolation gives. Its mean, `1 - 3/8 smoothing`, is the error over the white error.
 pub fn smoothing(frame: &Frame) -> f32 {
+    if frame.white.is_none() {
+        return 0.0;
+    }
     let power =
-        |plane| frame.sample(plane, 10_000).iter().map(|&e| f64::from(e).powi(2)).sum::<f64>();
+        |plane| frame.sample(plane, 3000).iter().map(|&e| f64::from(e).powi(2)).sum::<f64>();
     let ratio = (power(frame.error.view()) / power(frame.white_error())).sqrt() as f32;
     if ratio < 1.0 { ((1.0 - ratio) * 8.0 / 3.0).min(1.0) } else { 0.0 }
 }
@@ -101,7 +104,7 @@ pub fn correlation_factor(weights: ArrayView2<f32>, smoothing: f32) -> f64 {
 #[inline]
 pub fn model_variance(error: f32, residual: f32, slope: f32) -> f32 {
     let variance = error * error;
-    (variance - slope * residual).clamp(0.5 * variance, 2.0 * variance)
+    (variance - slope * residual).max(0.5 * variance).min(2.0 * variance)
 }
 
 #[cfg(test)]

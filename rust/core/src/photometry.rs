@@ -278,8 +278,9 @@ impl<'a> Linear<'a> {
     fn new(terms: &'a [Vec<f32>], weight: &[f32]) -> Option<Self> {
         let weighted: Vec<_> =
             terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
-        let entry =
-            |i: usize, j: usize| if j <= i { simd::dot(&weighted[i], &terms[j]) } else { 0.0 };
+        let entry = |i: usize, j: usize| {
+            if j <= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
+        };
         let solver = Solver::new(faer::Mat::from_fn(terms.len(), terms.len(), entry).as_ref())?;
         Some(Self { terms, weighted, solver })
     }

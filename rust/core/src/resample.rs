@@ -1,29 +1,33 @@
 //! Bicubic interpolation through 16 pixels, onto the reference's grid.
 
 use ndarray::{Array2, ArrayView2, Zip, s};
+use rayon::prelude::*;
 
 use crate::flags::{ESTIMATED, OUTSIDE};
 use crate::frame::{Frame, Slices};
 use crate::register::Transform;
-use crate::simd::weighted_sum;
+use crate::simd::{vectorised, weighted_sum};
 
 /// Weights of the cubic through four equally spaced samples, for `phase` in [0, 1) between
 /// the second and the third.
 ///
 /// They sum to one, so flux is conserved. Variance propagates with their squares.
-#[inline]
+#[inline(always)]
 fn cubic_weights(phase: f32) -> [f32; 4] {
     let (a, b, c, d) = (phase + 1.0, phase, phase - 1.0, phase - 2.0);
     [b * c * d * (-1.0 / 6.0), a * c * d * 0.5, a * b * d * -0.5, a * b * c * (1.0 / 6.0)]
 }
 
-/// The index of the first of the four samples around `position`, and their weights.
+/// The index of the first of the four samples around `position`.
 /// A position within rounding of a pixel's centre takes that pixel alone.
-#[inline]
-pub(crate) fn stencil(position: f64) -> (isize, [f32; 4]) {
-    let base = (position + 1e-6).floor().clamp(-1e9, 1e9);
-    let phase = (position - base) as f32;
-    (base as isize - 1, if phase < 1e-6 { [0.0, 1.0, 0.0, 0.0] } else { cubic_weights(phase) })
+#[inline(always)]
+fn first_sample(position: f64) -> isize {
+    (position + 1e-6).floor().clamp(-1e9, 1e9) as isize - 1
+}
+
+fn stencil(position: f64) -> (isize, [f32; 4]) {
+    let first = first_sample(position);
+    (first, cubic_weights((position - (first + 1) as f64).clamp(0.0, 1.0) as f32))
 }
 
 /// `shape` pixels of `image` from position (`x`, `y`) on, with zeros beyond its edge.
@@ -47,12 +51,60 @@ pub fn shifted(image: ArrayView2<f32>, x: f64, y: f64, shape: (usize, usize)) ->
     Array2::from_shape_vec(shape, rows.concat()).expect("the length is that of the shape")
 }
 
+/// Output pixels that are interpolated together.
+const LANES: usize = 8;
+type Lanes = [f32; LANES];
+type Weights = [Lanes; 4];
+type Run = Sums<Lanes, [u16; LANES]>;
+
 #[derive(Default)]
-struct Sums {
-    value: f32,
-    variance: f32,
-    white: f32,
-    flags: u16,
+struct Sums<V = f32, F = u16> {
+    value: V,
+    variance: V,
+    white: V,
+    flags: F,
+}
+
+/// The weighted sums of 4 x 4 pixels, or of their `SQUARED` products with the weights.
+#[inline(always)]
+fn interpolate<const SQUARED: bool>(
+    pixels: &[f32],
+    width: usize,
+    along_x: &Weights,
+    along_y: &Weights,
+) -> Lanes {
+    let mut sums = [0.0; LANES];
+    for (j, along_y) in along_y.iter().enumerate() {
+        let (line, mut across) = (&pixels[j * width..][..LANES + 3], [0.0; LANES]);
+        for (i, along_x) in along_x.iter().enumerate() {
+            for lane in 0..LANES {
+                let term = along_x[lane] * line[i + lane];
+                across[lane] += if SQUARED { term * term } else { term };
+            }
+        }
+        for lane in 0..LANES {
+            let weight = along_y[lane];
+            sums[lane] += across[lane] * if SQUARED { weight * weight } else { weight };
+        }
+    }
+    sums
+}
+
+/// The weights for `positions` whose stencils begin at `first + step * lane`, and for each lane
+/// whether its stencil does.
+#[inline(always)]
+fn lane_weights(positions: &[f64], first: isize, step: f64) -> (Weights, [bool; LANES]) {
+    let (mut weights, mut valid, positions) =
+        ([[0.0; LANES]; 4], [false; LANES], &positions[..LANES]);
+    for lane in 0..LANES {
+        let phase = (positions[lane] - (first + 1) as f64 - step * lane as f64) as f32;
+        let own = cubic_weights(if phase < 1e-6 { 0.0 } else { phase });
+        valid[lane] = (phase >= -1e-6) & (phase < 1.0 - 1e-6);
+        for (weights, own) in weights.iter_mut().zip(own) {
+            weights[lane] = own;
+        }
+    }
+    (weights, valid)
 }
 
 struct Source<'a> {
@@ -64,34 +116,28 @@ struct Source<'a> {
 }
 
 impl Source<'_> {
-    /// The sums for a stencil that lies inside the frame and has no flag, as nearly all do.
-    #[inline]
-    fn clean(&self, x0: isize, y0: isize, along_x: [f32; 4], along_y: [f32; 4]) -> Option<Sums> {
-        if x0 < 0 || y0 < 0 || x0 + 4 > self.dim.1 || y0 + 4 > self.dim.0 {
+    /// The sums for the stencils from (`x0`, `y0`) and the next pixels along the row, if they lie
+    /// inside the frame. Nearly all have no flag; the others need [`Source::flagged`].
+    #[inline(always)]
+    fn run(&self, x0: isize, y0: isize, along_x: &Weights, along_y: &Weights) -> Option<Run> {
+        if x0 < 0 || y0 < 0 || x0 + (LANES + 3) as isize > self.dim.1 || y0 + 4 > self.dim.0 {
             return None;
         }
-        let (mut value, mut variance, mut white, mut flags) =
-            ([0.0; 4], [0.0; 4], [0.0; 4], [0; 4]);
-        for (j, weight) in along_y.into_iter().enumerate() {
-            let start = ((y0 + j as isize) * self.dim.1 + x0) as usize;
-            let [data, error, white_error] =
-                [self.data, self.error, self.white].map(|p| &p[start..start + 4]);
-            let mask = &self.mask[start..start + 4];
-            for i in 0..4 {
-                value[i] += weight * data[i];
-                variance[i] += (weight * error[i]).powi(2);
-                white[i] += (weight * white_error[i]).powi(2);
-                flags[i] |= mask[i];
+        let (start, width) = ((y0 * self.dim.1 + x0) as usize, self.dim.1 as usize);
+        let mut flags = [0; LANES];
+        for j in 0..4 {
+            let line = &self.mask[start + j * width..][..LANES + 3];
+            for lane in 0..LANES {
+                flags[lane] |= line[lane] | line[lane + 1] | line[lane + 2] | line[lane + 3];
             }
         }
-        let across =
-            |column: [f32; 4], power: i32| (0..4).map(|i| along_x[i].powi(power) * column[i]).sum();
-        (flags == [0; 4]).then(|| Sums {
-            value: across(value, 1),
-            variance: across(variance, 2),
-            white: across(white, 2),
-            flags: 0,
-        })
+        let value = interpolate::<false>(&self.data[start..], width, along_x, along_y);
+        let variance = interpolate::<true>(&self.error[start..], width, along_x, along_y);
+        let white = match std::ptr::eq(self.white, self.error) {
+            true => variance,
+            false => interpolate::<true>(&self.white[start..], width, along_x, along_y),
+        };
+        Some(Sums { value, variance, white, flags })
     }
 
     /// A flag that forbids use spreads to every pixel that has any weight on it. One that tells
@@ -116,6 +162,84 @@ impl Source<'_> {
         }
         sums
     }
+
+    /// One row of the output: its data, error and white error, and its flags.
+    #[inline(always)]
+    fn row(
+        &self,
+        mut places: [Vec<f64>; 2],
+        area: f32,
+        mut out: [&mut [f32]; 3],
+        mask: &mut [u16],
+    ) {
+        // The lanes read the frame from left to right, so a mirrored row is done backwards.
+        let n = mask.len();
+        let backwards = places[0][0] > places[0][n - 1];
+        for axis in &mut places {
+            if backwards {
+                axis.reverse();
+            }
+            axis.resize(n + LANES, f64::NAN);
+        }
+        let mut i = 0;
+        while i < n {
+            let (x0, y0) = (first_sample(places[0][i]), first_sample(places[1][i]));
+            if x0 < -4 || y0 < -4 || x0 > self.dim.1 || y0 > self.dim.0 {
+                mask[i] = OUTSIDE;
+                out.iter_mut().for_each(|plane| plane[i] = 0.0);
+                i += 1;
+                continue;
+            }
+            let (along_x, in_step) = lane_weights(&places[0][i..], x0, 1.0);
+            let (along_y, in_row) = lane_weights(&places[1][i..], y0, 0.0);
+            let count = (1..LANES).find(|&lane| !(in_step[lane] & in_row[lane])).unwrap_or(LANES);
+            let mut run = (self.run(x0, y0, &along_x, &along_y))
+                .unwrap_or(Sums { flags: [OUTSIDE; LANES], ..Sums::default() });
+            if run.flags != [0; LANES] {
+                for lane in 0..count {
+                    if run.flags[lane] != 0 {
+                        let [along_x, along_y] = [along_x, along_y].map(|w| w.map(|w| w[lane]));
+                        let own = self.flagged(x0 + lane as isize, y0, along_x, along_y);
+                        (run.value[lane], run.variance[lane]) = (own.value, own.variance);
+                        (run.white[lane], run.flags[lane]) = (own.white, own.flags);
+                    }
+                }
+            }
+            let mut results = [[0.0; LANES]; 3];
+            for lane in 0..LANES {
+                let power = |w: &Weights| {
+                    w[0][lane].powi(2)
+                        + w[1][lane].powi(2)
+                        + w[2][lane].powi(2)
+                        + w[3][lane].powi(2)
+                };
+                let own = area * run.variance[lane].sqrt();
+                // An output pixel stands for `area` input pixels, whose variances would add.
+                let white = (area * run.white[lane] / (power(&along_x) * power(&along_y))).sqrt();
+                (results[0][lane], results[1][lane]) = (area * run.value[lane], own);
+                results[2][lane] = if white > own { white } else { own };
+            }
+            // The lanes beyond `count` are wrong, and the next run overwrites them.
+            for (plane, results) in out.iter_mut().zip(&results) {
+                put(&mut plane[i..], results);
+            }
+            put(&mut mask[i..], &run.flags);
+            i += count;
+        }
+        if backwards {
+            out.iter_mut().for_each(|plane| plane.reverse());
+            mask.reverse();
+        }
+    }
+}
+
+/// Copies as many of the `lanes` as `out` has room for.
+#[inline(always)]
+fn put<T: Copy>(out: &mut [T], lanes: &[T; LANES]) {
+    match out.first_chunk_mut() {
+        Some(whole) => *whole = *lanes,
+        None => out.copy_from_slice(&lanes[..out.len()]),
+    }
 }
 
 /// The frame on the reference's grid, scaled by the ratio of the pixel areas so that flux is kept.
@@ -128,23 +252,16 @@ pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
     let (grid, area) = (transform.grid(), transform.pixel_area() as f32);
     let [mut data, mut error, mut white] = [(); 3].map(|()| Array2::zeros(grid));
     let mut mask = Array2::zeros(grid);
-    Zip::indexed(data.rows_mut())
-        .and(error.rows_mut())
-        .and(white.rows_mut())
-        .and(mask.rows_mut())
-        .par_for_each(|row, mut data, mut error, mut white, mut mask| {
-            for (i, [x, y]) in transform.row(row).enumerate() {
-                let ((x0, along_x), (y0, along_y)) = (stencil(x), stencil(y));
-                let sums = (source.clean(x0, y0, along_x, along_y))
-                    .unwrap_or_else(|| source.flagged(x0, y0, along_x, along_y));
-                let power = |weights: [f32; 4]| weights.iter().map(|w| w * w).sum::<f32>();
-                let own = area * sums.variance.sqrt();
-                // An output pixel stands for `area` input pixels, whose variances would add.
-                let large_scale = (area * sums.white / (power(along_x) * power(along_y))).sqrt();
-                (data[i], error[i], white[i], mask[i]) =
-                    (area * sums.value, own, large_scale.max(own), sums.flags);
-            }
-        });
+    let rows = Zip::indexed(data.rows_mut()).and(error.rows_mut()).and(white.rows_mut());
+    rows.and(mask.rows_mut()).into_par_iter().for_each(|(row, data, error, white, mask)| {
+        const ROW_MAJOR: &str = "a new array is row-major";
+        let planes = [data, error, white].map(|plane| plane.into_slice().expect(ROW_MAJOR));
+        let mask = mask.into_slice().expect(ROW_MAJOR);
+        vectorised(
+            #[inline(always)]
+            || source.row(transform.row(row), area, planes, mask),
+        );
+    });
     let mut out = Frame {
         data: data.into(),
         error: error.into(),

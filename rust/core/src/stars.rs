@@ -1,12 +1,13 @@
 //! Finding the stars of a frame, and its seeing.
 
-use ndarray::{Array2, Zip};
+use ndarray::Array2;
 use rayon::prelude::*;
 
-use crate::filter::{box_taps, gaussian_taps, local_maxima, noise_gain, weighted_mean};
+use crate::filter::{box_taps, local_maxima, noise_gain, smooth};
 use crate::fit::{Gaussian, least_squares, samples};
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
+use crate::planes::{binned, pairwise, row};
 use crate::stats::{median_of, quantile};
 
 #[derive(Debug, Clone, Copy)]
@@ -46,7 +47,7 @@ const UNDERSAMPLED: f64 = 1.7;
 /// Hot pixels, cosmic hits and saturated stars are left out.
 pub fn find(frame: &Frame, most: usize) -> StarList {
     let floor = frame.error_floor();
-    let peaks = spread_out(peaks(frame), most, frame.dim());
+    let peaks = spread_out(frame, most);
     let mut stars: Vec<Star> =
         peaks.par_iter().filter_map(|&at| centre(frame, at, floor)).collect();
     stars.sort_by(|a, b| b.flux.total_cmp(&a.flux));
@@ -66,23 +67,52 @@ pub fn find(frame: &Frame, most: usize) -> StarList {
     StarList { stars: kept, seeing: Some((major, minor)) }
 }
 
-/// How far each pixel's close surroundings stand above its wider ones, in units of sky noise.
-pub(crate) fn contrast(frame: &Frame) -> Array2<f32> {
-    let (usable, taps) = (frame.indicator(flags::usable), gaussian_taps(1.2));
-    let mut contrast = weighted_mean(frame.data.view(), usable.view(), &taps);
-    contrast -= &weighted_mean(frame.data.view(), usable.view(), &box_taps(7));
-    let noise = frame.typical_error() * noise_gain(&taps);
-    Zip::from(&mut contrast).and(&usable).for_each(|contrast, usable| *contrast *= usable / noise);
-    contrast
+/// The peaks of a frame with their significance, highest first. They are sought in squares of
+/// 2 x 2 pixels, as how far their close surroundings stand above their wider ones.
+pub(crate) fn peaks(frame: &Frame) -> Vec<([usize; 2], f32)> {
+    let sum = |counting: bool| {
+        binned(
+            frame.dim(),
+            2,
+            #[inline(always)]
+            |y, sums| {
+                let pixels = row(frame.data.view(), y).iter().zip(row(frame.mask.view(), y));
+                for (sum, (&value, &flags)) in sums.iter_mut().zip(pixels) {
+                    let value = if counting { 1.0 } else { value };
+                    *sum += if flags::usable(flags) { value } else { 0.0 };
+                }
+            },
+        )
+    };
+    let (light, count, close) = (sum(false), sum(true), [0.2, 0.6, 0.2]);
+    let mean = |taps: &[f32]| {
+        let [light, count] = [&light, &count].map(|plane| smooth(plane.view(), taps));
+        pairwise(light.view(), count.view(), |light, count| light / count.max(1e-3))
+    };
+    let noise = 0.5 * frame.typical_error() * noise_gain(&close);
+    let mut contrast =
+        pairwise(mean(&close).view(), mean(&box_taps(4)).view(), |a, b| (a - b) / noise);
+    contrast.zip_mut_with(&count, |contrast, &count| *contrast *= count.min(1.0));
+    let found = local_maxima(contrast.view(), THRESHOLD).into_iter();
+    let mut peaks: Vec<_> = found.map(|at| (at.map(|i| 2 * i), contrast[at])).collect();
+    peaks.sort_by(|a, b| b.1.total_cmp(&a.1));
+    peaks
 }
 
-/// Peaks that could be stars, most significant first.
-fn peaks(frame: &Frame) -> Vec<[usize; 2]> {
-    let contrast = contrast(frame);
-    let mut peaks = local_maxima(contrast.view(), THRESHOLD);
-    peaks.retain(|&at| is_extended(frame, at));
-    peaks.sort_by(|&a, &b| contrast[b].total_cmp(&contrast[a]));
-    peaks
+/// The pixel in or beside the square from `corner` that, with its neighbours, has the most light.
+fn summit(frame: &Frame, corner: [usize; 2]) -> [usize; 2] {
+    let (ny, nx) = frame.dim();
+    let span = |i: usize, n: usize| i.max(2) - 1..(i + 3).min(n - 1);
+    let light = |&[y, x]: &[usize; 2]| {
+        let data = &frame.data;
+        2.0 * data[[y, x]]
+            + data[[y - 1, x]]
+            + data[[y + 1, x]]
+            + data[[y, x - 1]]
+            + data[[y, x + 1]]
+    };
+    let near = Window { y: span(corner[0], ny), x: span(corner[1], nx) };
+    near.pixels().max_by(|a, b| light(a).total_cmp(&light(b))).unwrap_or(corner)
 }
 
 /// Whether the light at `at` is all usable and spreads to neighbours along both axes.
@@ -97,26 +127,35 @@ fn is_extended(frame: &Frame, at: [usize; 2]) -> bool {
         Window::around(at, 3, frame.dim()).pixels().map(|p| data[p]).collect();
     let sky = quantile(&mut around, 0.25);
     let beside = (data[[y, x - 1]] + data[[y, x + 1]]).min(data[[y - 1, x]] + data[[y + 1, x]]);
-    // A star of FWHM 1.2 px still puts 15% of its peak into each neighbour.
-    0.5 * beside - sky > 0.12 * (data[at] - sky)
+    // A star of FWHM 1.2 px still puts 15% of its peak into each neighbour. Beside a hot pixel on
+    // a broad star there is light too, but it falls off no further.
+    let further = |dy: usize, dx: usize| {
+        let pair =
+            data.get([y + dy, x + dx]).zip(data.get([y.wrapping_sub(dy), x.wrapping_sub(dx)]));
+        pair.map_or(0.0, |(a, b)| 0.5 * (a + b) - sky)
+    };
+    let (peak, beside) = (data[at] - sky, 0.5 * beside - sky);
+    let spike = beside < 0.5 * peak && further(0, 2).min(further(2, 0)) > 0.7 * beside;
+    beside > 0.12 * peak && !spike
 }
 
-/// The first `most / 2` peaks, then the best of the rest from each part of the frame in turn.
-/// A cluster would otherwise take every place, and leave the corners without a star.
-fn spread_out(mut peaks: Vec<[usize; 2]>, most: usize, dim: (usize, usize)) -> Vec<[usize; 2]> {
+/// The first `most / 2` peaks that could be stars, then the best of the rest from each part of the
+/// frame in turn. A cluster would otherwise take every place, and leave the corners without a star.
+fn spread_out(frame: &Frame, most: usize) -> Vec<[usize; 2]> {
     const PARTS: usize = 6;
-    if peaks.len() > most {
-        let mut ranks = [[0; PARTS]; PARTS];
-        let mut ranked: Vec<(usize, [usize; 2])> = Vec::new();
-        for at in peaks.split_off(most / 2) {
-            let rank = &mut ranks[at[0] * PARTS / dim.0][at[1] * PARTS / dim.1];
-            *rank += 1;
-            ranked.push((*rank, at));
-        }
-        ranked.sort_by_key(|&(rank, _)| rank);
-        peaks.extend(ranked.iter().take(most - most / 2).map(|&(_, at)| at));
+    let starlike = |corner| Some(summit(frame, corner)).filter(|&at| is_extended(frame, at));
+    let mut rest = peaks(frame).into_iter().map(|peak| peak.0);
+    let mut chosen: Vec<_> = rest.by_ref().filter_map(starlike).take(most / 2).collect();
+    let (mut ranks, (ny, nx)) = ([[0; PARTS]; PARTS], frame.dim());
+    let mut ranked: Vec<(usize, [usize; 2])> = Vec::new();
+    for at in rest {
+        let rank = &mut ranks[at[0] * PARTS / ny][at[1] * PARTS / nx];
+        *rank += 1;
+        ranked.push((*rank, at));
     }
-    peaks
+    ranked.sort_by_key(|&(rank, _)| rank);
+    chosen.extend(ranked.into_iter().filter_map(|(_, at)| starlike(at)).take(most - most / 2));
+    chosen
 }
 
 fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Star> {

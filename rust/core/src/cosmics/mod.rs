@@ -46,7 +46,10 @@ pub fn remove<'a>(mut frame: Frame<'a>, options: &Options) -> Frame<'a> {
     let (ny, nx) = frame.dim();
     let mut struck: Vec<Struck> = (0..ny)
         .into_par_iter()
-        .flat_map_iter(|y| (0..nx).map(move |x| [y, x]).flat_map(|at| search.examine(&frame, at)))
+        .flat_map_iter(|y| {
+            let suspects = search.sharpness.suspects(&frame, y, CANDIDATE).into_iter();
+            suspects.map(move |x| [y, x]).flat_map(|at| search.examine(&frame, at))
+        })
         .collect();
     let mut hit = Array2::from_elem((ny, nx), false);
     // Pixels without a fitted value. They are estimated anew in each pass, as their hit grows.

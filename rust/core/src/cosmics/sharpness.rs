@@ -6,6 +6,7 @@
 use crate::fit::Moffat;
 use crate::flags::{self, SATURATED};
 use crate::frame::Frame;
+use crate::simd::vectorised;
 
 const DIRECTIONS: [[isize; 2]; 4] = [[0, 1], [1, 0], [1, 1], [1, -1]];
 
@@ -57,6 +58,53 @@ impl Sharpness {
         best
     }
 
+    /// The columns of row `y` whose [`Sharpness::excess`] may be over `least`, by a quick test.
+    pub fn suspects(&self, frame: &Frame, y: usize, least: f32) -> Vec<usize> {
+        let ((ny, nx), reach) = (frame.dim(), self.reach as usize);
+        let mut suspect = vec![true; nx];
+        if y >= reach && y + reach < ny && nx > 2 * reach {
+            let (pixels, start, n) = (frame.slices(), y * nx + reach, nx - 2 * reach);
+            let at = |[dy, dx]: [isize; 2], r: isize| {
+                start.wrapping_add_signed(r * (dy * nx as isize + dx))
+            };
+            let (values, errors) = (&pixels.data[start..][..n], &pixels.error[start..][..n]);
+            let (mut lowest, mut second) = (vec![f32::MAX; n], vec![f32::MAX; n]);
+            let out = &mut suspect[reach..][..n];
+            vectorised(
+                #[inline(always)]
+                || {
+                    let min = |a: f32, b: f32| if a < b { a } else { b };
+                    for i in
+                        DIRECTIONS.into_iter().flat_map(|d| [at(d, self.reach), at(d, -self.reach)])
+                    {
+                        let ring = pixels.data[i..].iter().zip(&pixels.mask[i..]);
+                        for ((lowest, second), (&value, &flags)) in
+                            lowest.iter_mut().zip(&mut second).zip(ring)
+                        {
+                            let value = if has_value(flags) { value } else { f32::MAX };
+                            *second = min(*second, if *lowest > value { *lowest } else { value });
+                            *lowest = min(*lowest, value);
+                        }
+                    }
+                    out.iter_mut().zip(&second).for_each(|(out, &sky)| *out = sky == f32::MAX);
+                    for (direction, bound) in DIRECTIONS.into_iter().zip(self.bounds) {
+                        let (a, b) = (
+                            &pixels.data[at(direction, 1)..][..n],
+                            &pixels.data[at(direction, -1)..][..n],
+                        );
+                        let (out, sky) = (&mut out[..n], &second[..n]);
+                        for x in 0..n {
+                            let (curvature, height) =
+                                (values[x] - 0.5 * (a[x] + b[x]), values[x] - sky[x]);
+                            out[x] |= min(curvature, height) - bound * height > least * errors[x];
+                        }
+                    }
+                },
+            );
+        }
+        (0..nx).filter(|&x| suspect[x]).collect()
+    }
+
     /// The second lowest of eight pixels around `at`, so that one cold pixel does not count.
     fn sky(&self, frame: &Frame, at: [usize; 2]) -> f32 {
         let ring = DIRECTIONS
@@ -74,6 +122,7 @@ fn is_corner(frame: &Frame, [y, x]: [usize; 2]) -> bool {
 }
 
 /// Whether a pixel's value says something of the light there. A saturated one gives a lower limit.
+#[inline]
 pub fn has_value(flags: u16) -> bool {
     flags::usable(flags & !SATURATED)
 }

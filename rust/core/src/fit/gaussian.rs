@@ -3,6 +3,7 @@
 use std::f64::consts::{LN_2, PI};
 
 use super::{Model, Shape};
+use crate::simd::decay;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Gaussian {
@@ -42,10 +43,10 @@ impl Model<7> for Gaussian {
         Some(Self { sky, amplitude, x, y, shape: Shape::new(xx, xy, yy)? })
     }
 
-    #[inline]
+    #[inline(always)]
     fn evaluate(&self, x: f64, y: f64) -> (f64, [f64; 7]) {
         let (dx, dy) = (x - self.x, y - self.y);
-        let profile = (-self.shape.at(dx, dy)).exp();
+        let profile = decay(-self.shape.at(dx, dy));
         let light = self.amplitude * profile;
         let [x0, y0, xx, xy, yy] = self.shape.slopes(dx, dy).map(|slope| -light * slope);
         (self.sky + light, [1.0, profile, x0, y0, xx, xy, yy])

@@ -1,5 +1,7 @@
 //! Levenberg-Marquardt least squares for models with a few parameters and analytic Jacobians.
 
+use crate::simd::vectorised;
+
 /// One pixel of a fit.
 #[derive(Debug, Clone, Copy)]
 pub struct Sample {
@@ -43,6 +45,11 @@ pub fn least_squares<M: Model<N>, const N: usize>(
     let mut damping = 1e-3;
     for _ in 0..MAX_STEPS {
         let step = state.factor(&free, damping)?.solve(state.gradient, &free);
+        // A gain of 1e-3 in chi-square is a move of 0.03 sigma.
+        let gain: f64 = step.iter().zip(&state.gradient).map(|(step, slope)| step * slope).sum();
+        if damping < 1.0 && gain < 1e-3 + 1e-6 * state.chi2 {
+            break;
+        }
         let parameters = model.parameters();
         let trial = M::from_parameters(std::array::from_fn(|i| parameters[i] + step[i]))
             .map(|trial| (trial, Linearised::new(&trial, samples)))
@@ -51,8 +58,8 @@ pub fn least_squares<M: Model<N>, const N: usize>(
             damping *= 10.0;
             continue;
         };
-        // A gain of 1e-3 in chi-square is a move of 0.03 sigma.
-        let settled = damping < 1.0 && state.chi2 - next.chi2 < 1e-3 + 1e-6 * next.chi2;
+        // At a limit of the model, a step gains less than it promises.
+        let settled = damping < 1.0 && state.chi2 - next.chi2 < 1e-3;
         (model, state, damping) = (trial, next, 0.1 * damping);
         if settled {
             break;
@@ -77,20 +84,42 @@ struct Linearised<const N: usize> {
 
 impl<const N: usize> Linearised<N> {
     fn new(model: &impl Model<N>, samples: &[Sample]) -> Self {
-        let mut sums = Self { chi2: 0.0, gradient: [0.0; N], curvature: [[0.0; N]; N] };
-        for sample in samples {
-            let (value, slopes) = model.evaluate(sample.x, sample.y);
-            let residual = sample.value - value;
-            sums.chi2 += sample.weight * residual * residual;
-            for i in 0..N {
-                let weighted = sample.weight * slopes[i];
-                sums.gradient[i] += weighted * residual;
-                for (entry, slope) in sums.curvature[i].iter_mut().zip(&slopes).take(i + 1) {
-                    *entry += weighted * slope;
+        vectorised(
+            #[inline(always)]
+            || {
+                let mut sums = Self { chi2: 0.0, gradient: [0.0; N], curvature: [[0.0; N]; N] };
+                for samples in samples.chunks(BATCH) {
+                    sums.add(model, samples);
                 }
+                sums
+            },
+        )
+    }
+
+    /// The model is evaluated for a whole batch first, so that both loops run in vector lanes.
+    #[inline(always)]
+    fn add(&mut self, model: &impl Model<N>, samples: &[Sample]) {
+        let [mut x, mut y] = [[samples[0].x; BATCH], [samples[0].y; BATCH]];
+        let [mut residual, mut weight] = [[0.0; BATCH]; 2];
+        for (k, sample) in samples.iter().enumerate().take(BATCH) {
+            (x[k], y[k], residual[k], weight[k]) =
+                (sample.x, sample.y, sample.value, sample.weight);
+        }
+        let mut slopes = [[0.0; BATCH]; N];
+        for k in 0..BATCH {
+            let (value, own) = model.evaluate(x[k], y[k]);
+            residual[k] -= value;
+            for i in 0..N {
+                slopes[i][k] = own[i];
             }
         }
-        sums
+        self.chi2 += product(&weight, &residual, &residual);
+        for i in 0..N {
+            self.gradient[i] += product(&weight, &slopes[i], &residual);
+            for j in 0..=i {
+                self.curvature[i][j] += product(&weight, &slopes[i], &slopes[j]);
+            }
+        }
     }
 
     /// The Cholesky factor of the damped curvature, with a unit row for each fixed parameter.
@@ -111,6 +140,19 @@ impl<const N: usize> Linearised<N> {
         }
         Some(Cholesky(lower))
     }
+}
+
+const BATCH: usize = 32;
+
+#[inline(always)]
+fn product(weight: &[f64; BATCH], a: &[f64; BATCH], b: &[f64; BATCH]) -> f64 {
+    let mut sums = [0.0; 4];
+    for start in (0..BATCH).step_by(4) {
+        for (lane, sum) in sums.iter_mut().enumerate() {
+            *sum += weight[start + lane] * a[start + lane] * b[start + lane];
+        }
+    }
+    (sums[0] + sums[2]) + (sums[1] + sums[3])
 }
 
 struct Cholesky<const N: usize>([[f64; N]; N]);

@@ -4,6 +4,7 @@
 //! does not have to follow a long curved valley between the two.
 
 use super::{Model, Shape};
+use crate::simd::{decay, ln};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Moffat {
@@ -38,9 +39,9 @@ impl Moffat {
     }
 
     /// The profile of unit amplitude at an offset from the centre.
-    #[inline]
+    #[inline(always)]
     pub fn profile(&self, dx: f64, dy: f64) -> f64 {
-        (1.0 + self.shape.at(dx, dy) / self.beta).powf(-self.beta)
+        decay(-self.beta * ln(1.0 + self.shape.at(dx, dy) * self.beta.recip()))
     }
 }
 
@@ -59,14 +60,15 @@ impl Model<8> for Moffat {
         Some(Self { sky, amplitude, x, y, shape: Shape::new(xx, xy, yy)?, beta })
     }
 
-    #[inline]
+    #[inline(always)]
     fn evaluate(&self, x: f64, y: f64) -> (f64, [f64; 8]) {
         let (dx, dy) = (x - self.x, y - self.y);
-        let base = 1.0 + self.shape.at(dx, dy) / self.beta;
-        let logarithm = base.ln();
-        let profile = (-self.beta * logarithm).exp();
+        let base = 1.0 + self.shape.at(dx, dy) * self.beta.recip();
+        let logarithm = ln(base);
+        let profile = decay(-self.beta * logarithm);
         let light = self.amplitude * profile;
-        let [x0, y0, xx, xy, yy] = self.shape.slopes(dx, dy).map(|slope| -light / base * slope);
+        let [x0, y0, xx, xy, yy] =
+            self.shape.slopes(dx, dy).map(|slope| -light * base.recip() * slope);
         let by_beta = light * (1.0 - base.recip() - logarithm);
         (self.sky + light, [1.0, profile, x0, y0, xx, xy, yy, by_beta])
     }

@@ -6,7 +6,7 @@ use ndarray::{Array2, ArrayView2};
 use crate::error::{Result, require};
 use crate::linalg::dot;
 use crate::polynomial::powers;
-use crate::simd::weighted_sum;
+use crate::simd::{vectorised, weighted_sum};
 
 /// Separable functions on a square of `2 * radius + 1` pixels.
 ///
@@ -44,10 +44,13 @@ impl Basis {
         let total = |i: usize| profiles[i].iter().sum::<f64>();
         let sums: Vec<f64> = pairs.iter().map(|&(x, y)| total(x) * total(y)).collect();
         let side = 2 * radius + 1;
-        let mut functions = Mat::from_fn(side * side, pairs.len(), |pixel, i| {
+        let product = |pixel: usize, i: usize| {
             profiles[pairs[i].0][pixel % side] * profiles[pairs[i].1][pixel / side]
+        };
+        let functions = Mat::from_fn(side * side, pairs.len(), |pixel, i| {
+            let unit = product(pixel, 0) / sums[0];
+            if i == 0 { unit } else { product(pixel, i) - sums[i] * unit }
         });
-        separate_flux(&mut functions, &sums);
         Ok(Self { radius, profiles, pairs, sums, functions })
     }
 
@@ -61,34 +64,49 @@ impl Basis {
 
     /// The convolution kernel with these coefficients.
     pub(super) fn kernel(&self, coefficients: &[f64]) -> Array2<f32> {
-        let (side, last) = (self.side(), self.functions.nrows() - 1);
+        let mut sums = vec![0.0; self.functions.nrows()];
+        for (i, coefficient) in coefficients.iter().enumerate() {
+            let function = self.functions.col_as_slice(i);
+            sums.iter_mut().zip(function).for_each(|(sum, value)| *sum += coefficient * value);
+        }
         // The functions are applied as correlations, so the kernel is their mirror image.
-        Array2::from_shape_fn((side, side), |(v, u)| {
-            let row = self.functions.row(last - (v * side + u));
-            row.iter().zip(coefficients).map(|(f, c)| f * c).sum::<f64>() as f32
-        })
+        let taps = sums.into_iter().rev().map(|tap| tap as f32).collect();
+        Array2::from_shape_vec((self.side(), self.side()), taps).expect("a function is a square")
     }
 
-    /// `source` correlated with each function: a column for each, and `spare` columns of zeros.
-    ///
-    /// The rows are the pixels, row by row, that lie `radius` inside the edge of `source`.
-    pub(super) fn apply(&self, source: ArrayView2<f32>, spare: usize) -> Mat<f64> {
-        let (height, width) = (source.nrows() - 2 * self.radius, source.ncols() - 2 * self.radius);
-        let pixels: Vec<f64> = source.iter().map(|&v| v.into()).collect();
-        let mut out = Mat::zeros(height * width, self.count() + spare);
-        let mut across = vec![0.0; source.nrows() * width];
+    /// `source` correlated with each function and multiplied by `factors`, for a run of pixels
+    /// whose first square has its corner `at`. The runs of the functions go `stride` apart into
+    /// `out`, and up to 7 values after each are spoilt.
+    pub(super) fn apply(
+        &self,
+        source: ArrayView2<f64>,
+        [y, x]: [usize; 2],
+        factors: &[f64],
+        out: &mut [f64],
+        stride: usize,
+    ) {
+        let (n, width) = (factors.len(), source.ncols());
+        let source = &source.to_slice().expect("the source is row-major")[y * width + x..];
+        let mut line = vec![0.0; n.next_multiple_of(8) + 2 * self.radius];
         for (number, profile) in self.profiles.iter().enumerate() {
-            for (out, row) in across.chunks_mut(width).zip(pixels.chunks(source.ncols())) {
-                weighted_sum(out, row, profile, 1);
-            }
-            for (i, &(_, along_y)) in
-                self.pairs.iter().enumerate().filter(|(_, pair)| pair.0 == number)
-            {
-                weighted_sum(out.col_as_slice_mut(i), &across, &self.profiles[along_y], width);
+            weighted_sum(&mut line[..n + 2 * self.radius], source, profile, width);
+            for (i, pair) in self.pairs.iter().enumerate().filter(|(_, pair)| pair.1 == number) {
+                let whole_vectors = &mut out[i * stride..][..n.next_multiple_of(8)];
+                weighted_sum(whole_vectors, &line, &self.profiles[pair.0], 1);
             }
         }
-        separate_flux(&mut out, &self.sums);
-        out
+        vectorised(
+            #[inline(always)]
+            || {
+                let ((unit, others), scale) = (out.split_at_mut(stride), self.sums[0].recip());
+                unit.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor * scale);
+                for (run, sum) in others.chunks_mut(stride).zip(&self.sums[1..]) {
+                    for ((value, factor), unit) in run.iter_mut().zip(factors).zip(&*unit) {
+                        *value = *value * factor - sum * unit;
+                    }
+                }
+            },
+        );
     }
 }
 
@@ -106,19 +124,6 @@ fn orthonormal_profiles(radius: usize, sigma: f64, degree: usize) -> Vec<Vec<f64
         profiles.push(profile.into_iter().map(|value| value / norm).collect());
     }
     profiles
-}
-
-/// Scales the first column to stand for a unit sum, and takes the others' sums out with it.
-fn separate_flux(columns: &mut Mat<f64>, sums: &[f64]) {
-    columns.col_as_slice_mut(0).iter_mut().for_each(|value| *value /= sums[0]);
-    let first = columns.col_as_slice(0).to_vec();
-    for (i, &sum) in sums.iter().enumerate().skip(1).filter(|(_, sum)| sum.abs() > 1e-14) {
-        columns
-            .col_as_slice_mut(i)
-            .iter_mut()
-            .zip(&first)
-            .for_each(|(value, first)| *value -= sum * first);
-    }
 }
 
 #[cfg(test)]
@@ -139,15 +144,14 @@ mod tests {
     #[test]
     fn the_separable_passes_equal_the_plain_correlation() {
         let basis = Basis::new(3, &[(0.8, 3), (2.0, 2)]).unwrap();
-        let source = normal_noise((12, 50), 1);
-        let applied = basis.apply(source.view(), 0);
+        let source = normal_noise((7, 50), 1).mapv(f64::from);
+        let mut applied = vec![0.0; 48 * basis.count()];
+        basis.apply(source.view(), [0, 0], &[2.0; 44], &mut applied, 48);
         for (pixel, patch) in source.windows((7, 7)).into_iter().enumerate() {
-            let patch: Vec<f64> = patch.iter().map(|&v| v.into()).collect();
+            let patch: Vec<f64> = patch.iter().copied().collect();
             for i in 0..basis.count() {
-                assert!(
-                    (applied[(pixel, i)] - dot(&patch, basis.functions.col_as_slice(i))).abs()
-                        < 1e-12
-                );
+                let expected = 2.0 * dot(&patch, basis.functions.col_as_slice(i));
+                assert!((applied[48 * i + pixel] - expected).abs() < 1e-12);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! A convolution kernel that changes across a frame.
 
+use std::ops::Range;
+
 use ndarray::{Array2, Array3, Axis};
 
 use crate::error::{Error, Result, require};
@@ -86,18 +88,13 @@ impl Kernel {
         )
     }
 
-    /// Windows that cover the frame, in each of which one kernel serves.
-    pub fn blocks(&self) -> Vec<Window> {
-        match self.layout {
-            Layout::Tiles(size) => Window::tiles(self.dim, size),
-            Layout::Polynomial => {
-                let spans =
-                    |n: usize| (0..n).step_by(BLOCK).map(move |start| start..n.min(start + BLOCK));
-                spans(self.dim.0)
-                    .flat_map(|y| spans(self.dim.1).map(move |x| Window { y: y.clone(), x }))
-                    .collect()
-            }
-        }
+    /// The rows and the columns of blocks that cover the frame, in each of which one kernel serves.
+    pub fn spans(&self) -> (Vec<Range<usize>>, Vec<Range<usize>>) {
+        let spans = |n: usize| match self.layout {
+            Layout::Tiles(size) => Window::tiles((1, n), size).into_iter().map(|w| w.x).collect(),
+            Layout::Polynomial => (0..n).step_by(BLOCK).map(|i| i..n.min(i + BLOCK)).collect(),
+        };
+        (spans(self.dim.0), spans(self.dim.1))
     }
 }
 

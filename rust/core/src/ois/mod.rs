@@ -5,25 +5,25 @@ mod convolve;
 mod kernel;
 mod normal;
 mod reference;
+mod reject;
 mod solve;
+mod tiles;
 
 pub use basis::Basis;
 pub use convolve::convolve;
 pub use kernel::{Kernel, Layout};
 
-use ndarray::{Array2, Zip};
+use faer::Mat;
 use rayon::prelude::*;
 
 use crate::background;
 use crate::error::{Error, Result, require, same_shape};
-use crate::filter::{gaussian_taps, smooth, spread};
-use crate::flags;
-use crate::frame::{Frame, Window};
-use crate::noise::{self, Texture, model_variance};
-use crate::stats::{median, median_and_sigma};
-use normal::{Equations, Tile};
+use crate::frame::Frame;
+use crate::noise::{self, Texture};
+use normal::Site;
 use reference::Reference;
-use solve::Problem;
+use solve::{Equations, Problem};
+use tiles::Tile;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
@@ -55,14 +55,13 @@ pub struct Difference<'a> {
     pub reference_share: f32,
 }
 
-/// The side of the cells in which the differential background is measured.
-const BACKGROUND_CELL: usize = 48;
-
 /// A reference with its normal matrices, ready to be subtracted from any number of frames.
 pub struct Subtractor {
     reference: Reference,
     basis: Basis,
     tiles: Vec<Tile>,
+    /// One for each tile.
+    matrices: Vec<Mat<f64>>,
     options: Options,
     noise: f32,
 }
@@ -71,164 +70,84 @@ impl Subtractor {
     pub fn new(frame: &Frame, basis: Basis, options: Options) -> Result<Self> {
         require(options.tile >= 16, "a tile must be at least 16 px wide")?;
         require(options.max_degree.unwrap_or(0) <= 4, "the kernel's degree can be at most 4")?;
-        let reference =
-            Reference::new(frame, basis.radius, options.softening, options.max_degree.is_none());
-        let tile = |window| Tile::new(window, &reference, &basis);
-        let tiles = Window::tiles(frame.dim(), options.tile).into_par_iter().map(tile).collect();
-        Ok(Self { reference, basis, tiles, options, noise: frame.typical_error() })
+        let sky = background::median_level(frame, frame.data.view(), 32);
+        let reference = Reference::new(frame, sky.view(), basis.radius);
+        let tiles = tiles::choose(frame, sky.view(), &reference, &options);
+        let matrix = |tile| Site { tile, reference: &reference, basis: &basis }.matrix();
+        let matrices = tiles.par_iter().map(matrix).collect();
+        Ok(Self { reference, basis, tiles, matrices, options, noise: frame.typical_error() })
     }
 
     /// `fwhm` is roughly the frame's seeing; it sets the size of what is rejected.
     /// A frame that is sharper than the reference is first smoothed by a Gaussian of sigma `blur`.
     pub fn subtract(&self, frame: &Frame, fwhm: f64, blur: f32) -> Result<Difference<'static>> {
-        same_shape(self.reference.dim(), frame.dim())?;
+        same_shape(self.reference.dim, frame.dim())?;
         require((0.0..30.0).contains(&blur), "the smoothing must be from 0 to 30 px")?;
-        let texture = Texture { blur, ..Texture::of(frame) };
+        let (texture, fwhm) = (Texture { blur, ..Texture::of(frame) }, fwhm.clamp(1.5, 20.0));
         let blurred = (blur > 0.0).then(|| noise::blur(frame, blur));
-        self.fit(blurred.as_ref().map_or(frame.view(), Frame::view), fwhm, texture)
+        let frame = blurred.as_ref().map_or(frame.view(), Frame::view);
+        let kernel = self.fit(&frame, fwhm)?;
+        let frame = convolve::difference(
+            &self.reference,
+            &frame,
+            &kernel,
+            texture.slope,
+            |image, weight| {
+                background::remove(image, weight, fwhm, self.options.plane);
+            },
+        );
+        Ok(Difference {
+            texture: Texture { slope: texture.slope / kernel.flux_scale() as f32, ..texture },
+            reference_share: (self.noise / frame.typical_error()).powi(2),
+            frame,
+            kernel,
+        })
     }
 
-    fn fit(&self, frame: Frame, fwhm: f64, texture: Texture) -> Result<Difference<'static>> {
-        let frame = &frame;
-        let mut allowed = frame.mask.mapv(flags::measured);
-        let mut equations = self.equations(frame, &allowed, |_| true);
-        let mut kernel = self.solve(&equations)?;
-        let mut residual = &frame.data - &convolve::image(&self.reference, &kernel);
+    fn fit(&self, frame: &Frame, fwhm: f64) -> Result<Kernel> {
+        let site = |tile| Site { tile, reference: &self.reference, basis: &self.basis };
+        let (mut sums, mut equations): (Vec<_>, Vec<_>) =
+            (self.tiles.par_iter().zip(&self.matrices))
+                .map(|(tile, matrix)| {
+                    let sums = site(tile).sums(matrix, frame);
+                    let equations = site(tile).equations(&sums, frame);
+                    (sums, equations)
+                })
+                .unzip();
+        let kernel = self.solve(&equations)?;
 
-        let outliers = self.outliers(frame, &residual, kernel.flux_scale() as f32, fwhm);
-        allowed.zip_mut_with(&outliers, |allowed, &outlier| *allowed &= !outlier);
-        let touched: Vec<bool> = self
-            .tiles
-            .iter()
-            .map(|tile| outliers.slice(tile.window.slice()).iter().any(|&outlier| outlier))
-            .collect();
-        if touched.contains(&true) {
-            equations.retain(|tile| !touched[tile.tile]);
-            equations.extend(self.equations(frame, &allowed, |number| touched[number]));
-            equations.sort_by_key(|tile| tile.tile);
-            // If rejection has left too little, the first kernel is the best there is.
-            if let Ok(better) = self.solve(&equations) {
-                kernel = better;
-                residual = &frame.data - &convolve::image(&self.reference, &kernel);
-            }
-        }
-        Ok(self.finish(frame, kernel, residual, &allowed, texture))
-    }
-
-    fn equations(
-        &self,
-        frame: &Frame,
-        allowed: &Array2<bool>,
-        wanted: impl Fn(usize) -> bool + Sync,
-    ) -> Vec<Equations> {
-        (self.tiles.par_iter().enumerate())
-            .filter(|&(number, _)| wanted(number))
-            .filter_map(|(number, tile)| {
-                tile.equations(number, &self.reference, &self.basis, frame, allowed.view())
+        let clear = reject::clear_pixels(
+            &self.tiles,
+            &self.reference,
+            frame,
+            &kernel,
+            fwhm,
+            self.options.reject,
+        );
+        let changed = (self.tiles.par_iter().zip(clear))
+            .zip(sums.par_iter_mut().zip(&mut equations))
+            .filter_map(|((tile, clear), (sums, equations))| {
+                let site = site(tile);
+                site.keep(sums, clear?.view()).then(|| *equations = site.equations(sums, frame))
             })
-            .collect()
+            .count();
+        // If rejection has left too little, the first kernel is the best there is.
+        Ok(if changed > 0 { self.solve(&equations).unwrap_or(kernel) } else { kernel })
     }
 
-    fn solve(&self, equations: &[Equations]) -> Result<Kernel> {
-        let (found, needed) =
-            (equations.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.count());
+    fn solve(&self, equations: &[Option<Equations>]) -> Result<Kernel> {
+        let tiles: Vec<&Equations> = equations.iter().flatten().collect();
+        let (found, needed) = (tiles.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.count());
         if found < needed {
             return Err(Error::TooFewPixels { found, needed });
         }
-        let problem = Problem::new(equations, self.reference.dim(), self.options.scale_degree)?;
+        let problem = Problem::new(&tiles, self.reference.dim, self.options.scale_degree)?;
         match self.options.max_degree {
             Some(most) => {
                 let degree = problem.best_degree(most);
                 problem.smooth_kernel(&self.basis, degree)
             }
-            None => problem.tiled_kernel(&self.basis, self.options.tile, self.tiles.len()),
-        }
-    }
-
-    /// The pixels in and around significant residuals: variables, moving objects and artefacts.
-    fn outliers(
-        &self,
-        frame: &Frame,
-        residual: &Array2<f32>,
-        scale: f32,
-        fwhm: f64,
-    ) -> Array2<bool> {
-        let (softening, floor) = (scale * self.options.softening, frame.error_floor());
-        let mut deviation =
-            residual - &background::median_level(frame, residual.view(), BACKGROUND_CELL);
-        Zip::from(&mut deviation)
-            .and(frame.white_error())
-            .and(&frame.mask)
-            .and(&self.reference.starlight)
-            .and(&self.reference.nearby)
-            .for_each(|deviation, &error, &flags, &light, &nearby| {
-                let error = (error.max(floor).powi(2) + (softening * light).powi(2)).sqrt();
-                *deviation =
-                    if flags::measured(flags) && nearby == 0 { *deviation / error } else { 0.0 };
-            });
-        let fwhm = fwhm.clamp(1.5, 20.0);
-        let taps = gaussian_taps(fwhm / crate::filter::FWHM_PER_SIGMA);
-        let smoothed = smooth(deviation.view(), &taps);
-        let scatter = median_and_sigma(&mut frame.sample(smoothed.view(), 20_000)).1;
-        let limit = self.options.reject * scatter.max(crate::filter::noise_gain(&taps));
-        spread(smoothed.mapv(|value| value.abs() > limit).view(), (0.7 * fwhm).ceil() as usize)
-    }
-
-    /// Takes the background out of `residual`, adds errors and flags, and converts the units.
-    fn finish(
-        &self,
-        frame: &Frame,
-        kernel: Kernel,
-        mut residual: Array2<f32>,
-        allowed: &Array2<bool>,
-        texture: Texture,
-    ) -> Difference<'static> {
-        let mask = convolve::flags(&self.reference, &kernel) | &frame.mask;
-        let variance = convolve::variance(&self.reference, &kernel);
-        let (slope, floor) = (texture.slope, frame.error_floor());
-        let level = background::median_level(frame, residual.view(), BACKGROUND_CELL);
-        let mut weight =
-            Zip::from(frame.white_error()).and(&residual).and(&level).and(&variance).map_collect(
-                |&error, &residual, &level, &variance| {
-                    (model_variance(error.max(floor), residual - level, slope) + variance).recip()
-                },
-            );
-        Zip::from(&mut weight).and(allowed).and(&self.reference.nearby).for_each(
-            |weight, &allowed, &nearby| {
-                *weight *= f32::from(allowed && nearby == 0);
-            },
-        );
-        if weight.iter().all(|&weight| weight == 0.0) {
-            residual -= &level;
-        } else {
-            residual -= &background::estimate(
-                residual.view(),
-                weight.view(),
-                BACKGROUND_CELL,
-                self.options.plane,
-            );
-        }
-
-        let to_reference = convolve::by_blocks(&kernel, frame.dim(), |window, kernel| {
-            Array2::from_elem(window.dim(), kernel.sum().recip())
-        });
-        let error = Zip::from(&frame.error).and(&variance).and(&to_reference).map_collect(
-            |&error, &variance, &factor| factor * (error * error + variance.max(0.0)).sqrt(),
-        );
-        let white = &frame.white_error() * &to_reference;
-        let mut out = Frame {
-            data: (residual * &to_reference).into(),
-            error: error.into(),
-            mask: mask.into(),
-            white: Some(white.into()),
-        };
-        out.clear_invalid();
-        let own_noise = median(&mut out.sample(out.white_error(), 10_000)).max(floor);
-        Difference {
-            texture: Texture { slope: slope / kernel.flux_scale() as f32, ..texture },
-            reference_share: (self.noise / own_noise).powi(2),
-            frame: out,
-            kernel,
+            None => problem.tiled_kernel(&self.basis, self.options.tile),
         }
     }
 }
@@ -237,19 +156,24 @@ impl Subtractor {
 mod tests {
     use super::*;
     use crate::calibrate::rescale;
+    use crate::flags;
+    use crate::frame::Window;
     use crate::testing::{random_stars, star_field};
 
-    fn subtractor(reference: &Frame, max_degree: Option<usize>) -> Subtractor {
-        let basis = Basis::new(10, &[(1.0, 6), (3.0, 4), (9.0, 2)]).unwrap();
-        let options = Options {
+    pub fn options(max_degree: Option<usize>) -> Options {
+        Options {
             tile: 64,
             max_degree,
             scale_degree: 0,
             softening: 0.01,
             reject: 5.0,
             plane: false,
-        };
-        Subtractor::new(reference, basis, options).unwrap()
+        }
+    }
+
+    fn subtractor(reference: &Frame, max_degree: Option<usize>) -> Subtractor {
+        let basis = Basis::new(10, &[(1.0, 6), (3.0, 4), (9.0, 2)]).unwrap();
+        Subtractor::new(reference, basis, options(max_degree)).unwrap()
     }
 
     fn pull(difference: &Difference) -> f32 {

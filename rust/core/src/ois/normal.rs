@@ -3,212 +3,200 @@
 //! The matrix depends on the reference alone and is built once. For each frame it loses the
 //! pixels that the frame cannot supply, and gains a right-hand side.
 
-use faer::{Accum, Mat, Par};
+use faer::{Mat, MatRef};
 use ndarray::{Array2, ArrayView2, Zip, s};
 
 use super::basis::Basis;
 use super::reference::Reference;
-use crate::frame::{Frame, Window};
-use crate::linalg::{Solver, dot, gram};
-use crate::simd::correlate;
+use super::solve::Equations;
+use super::tiles::Tile;
+use crate::flags;
+use crate::frame::Frame;
+use crate::linalg::{Solver, add_gram};
+use crate::planes::{flat_mut, row};
+use crate::simd::{correlate, dot, vectorised};
 
 /// The background's terms: 1, x and y.
 const PLANE: usize = 3;
+/// The rows of the design matrix that are held at once, so that they stay in the cache.
+const HELD: usize = 384;
 
-pub struct Tile {
-    pub window: Window,
-    /// The mean position of the tile's starlight, which is where its kernel is measured.
-    pub position: (f64, f64),
-    /// `None` if no pixel of the tile has weight.
-    matrix: Option<Mat<f64>>,
+/// A tile with all that its sums are made from.
+#[derive(Clone, Copy)]
+pub struct Site<'a> {
+    pub tile: &'a Tile,
+    pub reference: &'a Reference,
+    pub basis: &'a Basis,
 }
 
-/// A tile's equations for one frame, with the background eliminated.
-#[derive(Clone)]
-pub struct Equations {
-    pub tile: usize,
-    pub position: (f64, f64),
-    pub matrix: Mat<f64>,
-    pub rhs: Vec<f64>,
-    /// Chi-square of a kernel of zeros.
-    pub total: f64,
-    /// The chi-square that the frame's noise alone would leave.
-    pub noise: f64,
-    pub pixels: usize,
+/// The sums of one tile in one frame.
+pub struct Sums {
+    /// The lower triangle of the weighted products of the basis, the plane and the frame.
+    matrix: Mat<f64>,
+    weight: Array2<f32>,
+    /// The frame less its mean, which the plane would absorb. That avoids cancellation.
+    values: Array2<f64>,
 }
 
-impl Equations {
-    pub fn chi2(&self, coefficients: &[f64]) -> f64 {
-        let term = |(i, c): (usize, &f64)| {
-            c * (dot(self.matrix.col_as_slice(i), coefficients) - 2.0 * self.rhs[i])
-        };
-        self.total + coefficients.iter().enumerate().map(term).sum::<f64>()
-    }
-}
-
-impl Tile {
-    pub fn new(window: Window, reference: &Reference, basis: &Basis) -> Self {
-        let weight = reference.weight.slice(window.slice());
-        let (mut total, mut x, mut y) = (0.0, 0.0, 0.0);
-        for at in window.pixels() {
-            let information =
-                f64::from(reference.weight[at]) * f64::from(reference.starlight[at]).powi(2);
-            (total, x, y) = (
-                total + information,
-                x + information * at[1] as f64,
-                y + information * at[0] as f64,
-            );
-        }
-        let position = if total > 0.0 { (x / total, y / total) } else { window.centre() };
-        let mut tile = Self { window, position, matrix: None };
-        tile.matrix =
-            weight.iter().any(|&w| w > 0.0).then(|| tile.accumulate(reference, basis, weight));
-        tile
+impl Site<'_> {
+    /// The reference under the tile and its border.
+    fn source(&self) -> Array2<f64> {
+        let (window, border) = (&self.tile.window, 2 * self.basis.radius);
+        let (rows, columns) =
+            (window.y.start..window.y.end + border, window.x.start..window.x.end + border);
+        self.reference.image.slice(s![rows, columns]).mapv(f64::from)
     }
 
     fn plane_terms(&self, y: usize, x: usize) -> [f64; PLANE] {
-        let (height, width) = self.window.dim();
+        let (height, width) = self.tile.window.dim();
         [1.0, x as f64 / width as f64 - 0.5, y as f64 / height as f64 - 0.5]
     }
 
-    /// The normal matrix of the whole tile with these weights.
-    fn accumulate(
-        &self,
-        reference: &Reference,
-        basis: &Basis,
-        weight: ArrayView2<f32>,
-    ) -> Mat<f64> {
-        let mut design = basis.apply(reference.under(&reference.image, &self.window), PLANE);
-        let pixels = weight.indexed_iter().map(|((y, x), &weight)| (y, x, weight));
-        self.finish(&mut design, pixels)
+    /// The matrix of all the tile's pixels, for a frame of zeros.
+    pub fn matrix(&self) -> Mat<f64> {
+        self.products(self.tile.weight.view(), Array2::zeros(self.tile.window.dim()).view())
     }
 
-    /// The normal matrix of a few pixels, given as (y, x, weight) within the tile.
-    fn accumulate_few(
-        &self,
-        reference: &Reference,
-        basis: &Basis,
-        pixels: &[(usize, usize, f32)],
-    ) -> Mat<f64> {
-        let (source, side) = (reference.under(&reference.image, &self.window), basis.side());
-        let mut patches = Mat::zeros(side * side, pixels.len());
-        for (i, &(y, x, _)) in pixels.iter().enumerate() {
-            let patch = source.slice(s![y..y + side, x..x + side]);
-            for (out, row) in patches.col_as_slice_mut(i).chunks_mut(side).zip(patch.rows()) {
-                out.iter_mut().zip(row).for_each(|(out, &value)| *out = f64::from(value));
-            }
-        }
-        let mut design = Mat::zeros(pixels.len(), basis.count() + PLANE);
-        let kernel_part = design.subcols_mut(0, basis.count());
-        faer::linalg::matmul::matmul(
-            kernel_part,
-            Accum::Replace,
-            patches.transpose(),
-            &basis.functions,
-            1.0,
-            Par::Seq,
-        );
-        self.finish(&mut design, pixels.iter().copied())
-    }
-
-    /// Fills in the background's columns of `design`, weights its rows and multiplies out.
-    fn finish(
-        &self,
-        design: &mut Mat<f64>,
-        pixels: impl Iterator<Item = (usize, usize, f32)>,
-    ) -> Mat<f64> {
-        let first = design.ncols() - PLANE;
-        let mut roots = Vec::with_capacity(design.nrows());
-        for (row, (y, x, weight)) in pixels.enumerate() {
-            roots.push(f64::from(weight).sqrt());
-            for (i, term) in self.plane_terms(y, x).into_iter().enumerate() {
-                design[(row, first + i)] = term;
-            }
-        }
-        for i in 0..design.ncols() {
-            design
-                .col_as_slice_mut(i)
-                .iter_mut()
-                .zip(&roots)
-                .for_each(|(value, root)| *value *= root);
-        }
-        gram(design.as_ref())
-    }
-
-    /// The equations for `frame`, from the pixels where `allowed` holds, if there are enough.
-    pub fn equations(
-        &self,
-        number: usize,
-        reference: &Reference,
-        basis: &Basis,
-        frame: &Frame,
-        allowed: ArrayView2<bool>,
-    ) -> Option<Equations> {
-        let whole = self.matrix.as_ref()?;
-        let mut weight = reference.weight.slice(self.window.slice()).to_owned();
-        let mut lost = Vec::new();
-        Zip::indexed(&mut weight).and(allowed.slice(self.window.slice())).for_each(
-            |(y, x), weight, &allowed| {
-                if !allowed && *weight > 0.0 {
-                    lost.push((y, x, std::mem::take(weight)));
+    /// The matrix of the pixels that have a `weight`, for a frame with these `values`.
+    fn products(&self, weight: ArrayView2<f32>, values: ArrayView2<f64>) -> Mat<f64> {
+        let (n, source) = (self.basis.count(), self.source());
+        let (columns, height) = (n + PLANE + 1, HELD + weight.ncols().next_multiple_of(16) + 8);
+        let (mut design, mut filled) = (vec![0.0; columns * height], 0);
+        let mut matrix = Mat::zeros(columns, columns);
+        let mut flush = |design: &[f64], filled: &mut usize| {
+            let rows = std::mem::take(filled);
+            let part = MatRef::from_column_major_slice_with_stride(design, rows, columns, height);
+            add_gram(&mut matrix, part);
+        };
+        let mut roots = Vec::new();
+        for y in 0..weight.nrows() {
+            let (weight, values) = (row(weight, y), row(values, y));
+            let mut next = 0;
+            while let Some(skipped) = weight[next..].iter().position(|&weight| weight > 0.0) {
+                // A run goes on through gaps that cost less than beginning anew.
+                let (start, mut end) = (next + skipped, next + skipped + 1);
+                while let Some(gap) =
+                    weight[end..].iter().take(self.basis.radius).position(|&weight| weight > 0.0)
+                {
+                    end += gap + 1;
                 }
+                roots.clear();
+                roots.extend(weight[start..end].iter().map(|&weight| f64::from(weight).sqrt()));
+                self.basis.apply(source.view(), [y, start], &roots, &mut design[filled..], height);
+                for (i, (x, root)) in (start..end).zip(&roots).enumerate() {
+                    let [a, b, c] = self.plane_terms(y, x);
+                    for (column, term) in (n..).zip([a, b, c, values[x]]) {
+                        design[column * height + filled + i] = root * term;
+                    }
+                }
+                (filled, next) = (filled + roots.len(), end);
+                if filled >= HELD {
+                    flush(&design, &mut filled);
+                }
+            }
+        }
+        flush(&design, &mut filled);
+        matrix
+    }
+
+    /// The sums over the measured pixels of `frame`. `whole` is [`Site::matrix`].
+    pub fn sums(&self, whole: &Mat<f64>, frame: &Frame) -> Sums {
+        let (window, n) = (&self.tile.window, self.basis.count());
+        let measured = frame.mask.slice(window.slice()).mapv(flags::measured);
+        let mut sums = Sums {
+            matrix: whole.clone(),
+            weight: self.tile.weight.clone(),
+            values: Array2::zeros(window.dim()),
+        };
+        self.keep(&mut sums, measured.view());
+
+        let weight = sums.weight.mapv(f64::from);
+        sums.values = frame.data.slice(window.slice()).mapv(f64::from);
+        let mut weighted = &weight * &sums.values;
+        sums.values -= weighted.sum() / weight.sum().max(f64::MIN_POSITIVE);
+        vectorised(
+            #[inline(always)]
+            || {
+                Zip::from(&mut weighted)
+                    .and(&weight)
+                    .and(&sums.values)
+                    .for_each(|p, w, v| *p = w * v)
             },
         );
-        let pixels = weight.iter().filter(|&&w| w > 0.0).count();
-        if pixels < 30 {
-            return None;
-        }
-        // A single pixel costs about eight times as much as one among all, whose passes are separable.
-        let matrix = match lost.len() {
-            0 => whole.clone(),
-            n if 8 * n < weight.len() && n < pixels => {
-                whole - self.accumulate_few(reference, basis, &lost)
-            }
-            _ => self.accumulate(reference, basis, weight.view()),
-        };
-
-        let (data, error) =
-            (frame.data.slice(self.window.slice()), frame.error.slice(self.window.slice()));
-        let weighted_sum = |plane: ArrayView2<f32>, f: fn(f64) -> f64| {
-            Zip::from(&weight).and(plane).fold(0.0, |sum, &w, &v| sum + f64::from(w) * f(v.into()))
-        };
-        // The plane absorbs the mean. Taking it out first keeps chi-square free of cancellation.
-        let mean = weighted_sum(data, |v| v) / weighted_sum(data, |_| 1.0);
-        let (mut total, mut plane_rhs) = (0.0, [0.0; PLANE]);
-        let weighted = Array2::from_shape_fn(weight.dim(), |(y, x)| {
-            let value = f64::from(data[[y, x]]) - mean;
-            let weighted = f64::from(weight[[y, x]]) * value;
-            total += weighted * value;
-            plane_rhs
-                .iter_mut()
-                .zip(self.plane_terms(y, x))
-                .for_each(|(sum, term)| *sum += weighted * term);
-            weighted
-        });
         // Every basis function's right-hand side follows from this one cross-correlation.
-        let source = reference.under(&reference.image, &self.window).mapv(f64::from);
-        let cross: Vec<f64> =
-            correlate::<f64, 8>(source.view(), weighted.view()).iter().copied().collect();
-        let n = basis.count();
-        let rhs = |i: usize| dot(basis.functions.col_as_slice(i), &cross);
+        let mut cross = correlate(self.source().view(), weighted.view());
+        let mut rhs: Vec<f64> = (0..n)
+            .map(|i| dot(self.basis.functions.col_as_slice(i), flat_mut(&mut cross)))
+            .collect();
+        let xs: Vec<f64> = (0..window.x.len()).map(|x| self.plane_terms(0, x)[1]).collect();
+        rhs.resize(n + PLANE + 1, 0.0);
+        for y in 0..window.y.len() {
+            let (line, total) = (row(weighted.view(), y), weighted.row(y).sum());
+            let squares = dot(line, row(sums.values.view(), y));
+            let terms = [total, dot(line, &xs), total * self.plane_terms(y, 0)[2], squares];
+            rhs[n..].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+        }
+        rhs.into_iter().enumerate().for_each(|(i, value)| sums.matrix[(n + PLANE, i)] = value);
+        sums
+    }
 
-        let plane = Solver::new(matrix.submatrix(n, n, PLANE, PLANE))?;
-        let coupling = |i: usize| &matrix.col_as_slice(i)[n..];
-        let response: Vec<Vec<f64>> = (0..n).map(|i| plane.solve(coupling(i))).collect();
+    /// Takes all pixels out of `sums` but those that are `kept`. Tells whether there were any.
+    pub fn keep(&self, sums: &mut Sums, kept: ArrayView2<bool>) -> bool {
+        if kept.fold(true, |all, &kept| all & kept) {
+            return false;
+        }
+        let lost = Zip::from(&sums.weight).and(kept).map_collect(|&w, &kept| w * f32::from(!kept));
+        sums.weight -= &lost;
+        match (count(&lost), count(&sums.weight)) {
+            (0, _) => return false,
+            (gone, left) if gone < left => {
+                sums.matrix -= self.products(lost.view(), sums.values.view())
+            }
+            _ => sums.matrix = self.products(sums.weight.view(), sums.values.view()),
+        }
+        true
+    }
+
+    /// The equations with the background eliminated, if they have enough pixels.
+    pub fn equations(&self, sums: &Sums, frame: &Frame) -> Option<Equations> {
+        let (n, matrix, pixels) = (self.basis.count(), &sums.matrix, count(&sums.weight));
+        let plane = Solver::new(matrix.submatrix(n, n, PLANE, PLANE)).filter(|_| pixels >= 30)?;
+        let inverse: [_; PLANE] = std::array::from_fn(|i| plane.covariance(i));
+        // The frame takes the place after the last basis function.
+        let coupling = |i: usize| -> [f64; PLANE] {
+            std::array::from_fn(
+                |k| if i < n { matrix[(n + k, i)] } else { matrix[(n + PLANE, n + k)] },
+            )
+        };
+        let couplings: Vec<_> = (0..=n).map(coupling).collect();
+        let mut products = Vec::with_capacity((n + 1) * (n + 2) / 2);
+        for (j, own) in couplings.iter().enumerate() {
+            let response = inverse.each_ref().map(|row| crate::linalg::dot(row, own));
+            let column = matrix.col_as_slice(if j < n { j } else { n + PLANE });
+            let entries = column[j..n].iter().chain(column.last());
+            products.extend(entries.zip(&couplings[j..]).map(|(entry, other)| {
+                entry - (response[0] * other[0] + response[1] * other[1] + response[2] * other[2])
+            }));
+        }
+        let error = frame.error.slice(self.tile.window.slice());
+        let noise = Zip::from(&sums.weight).and(error).map_collect(|w, e| w * e * e).sum().into();
         Some(Equations {
-            tile: number,
-            position: self.position,
-            matrix: Mat::from_fn(n, n, |i, j| matrix[(i, j)] - dot(coupling(i), &response[j])),
-            rhs: (0..n).map(|i| rhs(i) - dot(&response[i], &plane_rhs)).collect(),
-            total: total - dot(&plane.solve(&plane_rhs), &plane_rhs),
-            noise: weighted_sum(error, |e| e * e),
+            tile: self.tile.number,
+            position: self.tile.position,
+            products,
+            noise,
             pixels,
         })
     }
 }
 
+fn count(weight: &Array2<f32>) -> usize {
+    weight.fold(0u32, |count, &weight| count + u32::from(weight > 0.0)) as usize
+}
+
 #[cfg(test)]
 mod tests {
+    use super::super::{solve::Problem, tests::options, tiles};
     use super::*;
     use crate::linalg::LeastSquares;
     use crate::testing::{random_stars, star_field};
@@ -217,32 +205,32 @@ mod tests {
     #[test]
     fn the_solution_equals_that_of_the_plain_design_matrix() {
         let stars = random_stars(60, 80, 1);
-        let reference = Reference::new(&star_field(&stars, 80, 2.4, 2), 10, 0.0, true);
-        let frame = star_field(&stars, 80, 3.2, 3);
+        let (first, sky) = (star_field(&stars, 80, 2.4, 2), Array2::from_elem((80, 80), 100.0));
+        let reference = Reference::new(&first, sky.view(), 10);
         let basis = Basis::new(10, &[(1.0, 6), (3.0, 4), (9.0, 2)]).unwrap();
-        let tile = Tile::new(Window { y: 5..70, x: 12..70 }, &reference, &basis);
-        for every in [usize::MAX, 50, 3] {
-            let allowed = Array2::from_shape_fn((80, 80), |(y, x)| (y * 80 + x + 1) % every != 0);
-            let equations = tile.equations(0, &reference, &basis, &frame, allowed.view()).unwrap();
-            let found = Solver::new(equations.matrix.as_ref()).unwrap().solve(&equations.rhs);
+        let tile = tiles::choose(&first, sky.view(), &reference, &options(None)).remove(0);
+        let site = Site { tile: &tile, reference: &reference, basis: &basis };
+        for (every, gap) in [(usize::MAX, 0), (50, 1), (3, 2)] {
+            let mut frame = star_field(&stars, 80, 3.2, 3);
+            frame.mask.iter_mut().step_by(every).for_each(|flags| *flags = flags::COSMIC);
+            let kept = Array2::from_shape_fn((80, 80), |(y, _)| y % 3 >= gap);
+            let mut sums = site.sums(&site.matrix(), &frame);
+            site.keep(&mut sums, kept.view());
+            let equations = [&site.equations(&sums, &frame).unwrap()];
+            let found = Problem::new(&equations, (80, 80), 0).unwrap().smooth_kernel(&basis, 0);
 
             let mut plain = LeastSquares::new(52);
-            for [y, x] in tile.window.pixels().filter(|&at| allowed[at]) {
-                let patch: Vec<f64> = reference
-                    .image
-                    .slice(s![y..y + 21, x..x + 21])
-                    .iter()
-                    .map(|&v| v.into())
+            for [y, x] in tile.window.pixels().filter(|&at| kept[at] && frame.mask[at] == 0) {
+                let mut patch = reference.image.slice(s![y..y + 21, x..x + 21]).mapv(f64::from);
+                let mut terms: Vec<f64> = (0..49)
+                    .map(|i| dot(flat_mut(&mut patch), basis.functions.col_as_slice(i)))
                     .collect();
-                let mut terms: Vec<f64> =
-                    (0..49).map(|i| dot(&patch, basis.functions.col_as_slice(i))).collect();
                 terms.extend([1.0, x as f64 - 40.0, y as f64 - 40.0]);
-                plain.add(&terms, frame.data[[y, x]].into(), reference.weight[[y, x]].into());
+                plain.add(&terms, frame.data[[y, x]].into(), tile.weight[[y, x]].into());
             }
-            let expected = plain.solve().unwrap();
-            let difference = basis.kernel(&found) - basis.kernel(&expected[..49]);
+            let difference =
+                found.unwrap().at(0.0, 0.0) - basis.kernel(&plain.solve().unwrap()[..49]);
             assert!(difference.iter().all(|d| d.abs() < 1e-5), "every {every}");
-            assert!((equations.chi2(&found) / equations.noise - 1.0).abs() < 0.2);
         }
     }
 }

@@ -1,123 +1,119 @@
-//! The reference as the kernel fit sees it: filled, padded and weighted.
+//! The reference as the convolution reads it: filled and padded.
 
-use ndarray::{Array2, ArrayView2, Zip, s};
+use std::ops::Range;
 
-use crate::background::median_level;
-use crate::filter::{local_maxima, smooth, spread};
-use crate::flags::{self, OUTSIDE};
+use ndarray::{Array2, ArrayView2};
+
+use crate::flags::{self, ESTIMATED, OUTSIDE, UNUSABLE};
 use crate::frame::{Frame, Window};
-use crate::stars::contrast;
+use crate::planes::{build, flat_mut, row};
 use crate::stats::median;
 
-/// Pixels beside a source of this significance say more about the kernel than their noise costs.
-const INFORMATIVE: f32 = 20.0;
-/// The limit is lowered until the fit has this many sources, but not below `FAINTEST`.
-const ENOUGH_SOURCES: usize = 40;
-const FAINTEST: f32 = 6.0;
+/// Neighbours in one row that have the same flags.
+struct Run {
+    y: isize,
+    x: Range<isize>,
+    flags: u16,
+}
 
-/// Planes named as padded have a border as wide as the kernel's radius.
 pub struct Reference {
     pub radius: usize,
-    /// Padded, and less its median. Unusable pixels hold the local sky.
+    pub dim: (usize, usize),
+    /// Less its median, and with a border of `radius`. Unusable pixels hold the local sky.
     pub image: Array2<f32>,
-    /// Padded white variance.
+    /// The white variance, with the same border.
     pub variance: Array2<f32>,
-    /// Padded flags.
-    pub mask: Array2<u16>,
-    /// The flags that forbid use anywhere under the kernel at each pixel.
-    pub nearby: Array2<u16>,
-    /// The light of stars, above the local sky and smoothed over the nearest pixels.
-    pub starlight: Array2<f32>,
-    /// The weight of each pixel in the kernel fit.
-    pub weight: Array2<f32>,
+    /// All flagged pixels, and those just beyond the edge.
+    runs: Vec<Run>,
     pub smoothing: f32,
 }
 
 impl Reference {
-    /// `softening` is the fraction of a star's light that is added to its error in the weights.
-    /// Without it the brightest star would decide the kernel, and hide its own variability.
-    /// With `everywhere`, empty sky is fitted too.
-    pub fn new(frame: &Frame, radius: usize, softening: f32, everywhere: bool) -> Self {
-        let sky = median_level(frame, frame.data.view(), 32);
-        let filled = Zip::from(&frame.data).and(&frame.mask).and(&sky).map_collect(
-            |&value, &flags, &sky| {
-                if flags::usable(flags & !flags::SATURATED) { value } else { sky }
+    pub fn new(frame: &Frame, sky: ArrayView2<f32>, radius: usize) -> Self {
+        let (dim, floor) = (frame.dim(), frame.error_floor());
+        let level = median(&mut frame.sample(frame.data.view(), 5000));
+        let level = if level.is_nan() { 0.0 } else { level };
+        let mut image = padded(dim, radius, |y, out| {
+            out.iter_mut().zip(row(sky, y)).for_each(|(out, sky)| *out = sky - level);
+        });
+        crate::planes::update(
+            &mut image,
+            #[inline(always)]
+            |y, out| {
+                let Some(y) = y.checked_sub(radius).filter(|&y| y < dim.0) else { return };
+                let pixels = row(frame.data.view(), y).iter().zip(row(frame.mask.view(), y));
+                for (out, (value, flags)) in out[radius..].iter_mut().zip(pixels) {
+                    let known = flags::usable(flags & !flags::SATURATED);
+                    *out = if known { value - level } else { *out };
+                }
             },
         );
-        let starlight =
-            smooth((&filled - &sky).view(), &[0.25, 0.5, 0.25]).mapv_into(|v| v.max(0.0));
-        let level = median(&mut frame.sample(filled.view(), 10_000));
-        let floor = frame.error_floor();
-        let variance = frame.white_error().mapv(|error| error.max(floor).powi(2));
-        let mask = pad(frame.mask.view(), radius, |_| OUTSIDE);
-        let (ny, nx) = frame.dim();
-        let nearby = spread(mask.mapv(|flags| flags & flags::UNUSABLE).view(), radius)
-            .slice(s![radius..radius + ny, radius..radius + nx])
-            .to_owned();
-
-        let mut weight = Zip::from(&variance).and(&starlight).and(&nearby).map_collect(
-            |&variance, &light, &nearby| {
-                if nearby == 0 { (variance + (softening * light).powi(2)).recip() } else { 0.0 }
-            },
-        );
-        if let Some(near) =
-            (!everywhere).then(|| near_sources(frame, weight.view(), radius)).flatten()
-        {
-            weight.zip_mut_with(&near, |weight, &near| *weight *= f32::from(near));
-        }
-        Self {
-            radius,
-            image: pad(filled.view(), radius, |edge| sky[edge]).mapv_into(|v| v - level),
-            variance: pad(variance.view(), radius, |edge| variance[edge]),
-            mask,
-            nearby,
-            starlight,
-            weight,
-            smoothing: crate::noise::smoothing(frame),
-        }
+        let variance = padded(dim, radius, |y, out| {
+            let errors = row(frame.white_error(), y);
+            out.iter_mut().zip(errors).for_each(|(out, error)| *out = error.max(floor).powi(2));
+        });
+        let smoothing = crate::noise::smoothing(frame);
+        Self { radius, dim, image, variance, runs: runs(frame.mask.view()), smoothing }
     }
 
-    pub fn dim(&self) -> (usize, usize) {
-        self.weight.dim()
+    /// A padded plane from the first pixel that a kernel of `radius` reads for `window`.
+    pub fn from<'a>(&self, plane: &'a Array2<f32>, window: &Window, radius: usize) -> &'a [f32] {
+        let skip = self.radius - radius;
+        let pixels = plane.as_slice().expect("planes are row-major");
+        &pixels[(window.y.start + skip) * plane.ncols() + window.x.start + skip..]
     }
 
-    /// The part of a padded plane that the kernel reads for the pixels of `window`.
-    pub fn under<'a, T>(&self, plane: &'a Array2<T>, window: &Window) -> ArrayView2<'a, T> {
-        let border = 2 * self.radius;
-        plane
-            .slice(s![window.y.start..window.y.end + border, window.x.start..window.x.end + border])
+    /// Adds the flags to `mask`. Those that forbid use spread to the pixels within `reach`.
+    pub fn flag(&self, mask: &mut Array2<u16>, reach: usize) {
+        let (ny, nx, reach) = (self.dim.0 as isize, self.dim.1 as isize, reach as isize);
+        let half_width = |dy: isize| (((reach * (reach + 1) - dy * dy) as f64).sqrt()) as isize;
+        let disc: Vec<_> = (-reach..=reach).map(|dy| (dy, half_width(dy))).collect();
+        let pixels = flat_mut(mask);
+        let mut paint = |run: &Run, (dy, wider): (isize, isize), flags: u16| {
+            let (y, from, to) = (run.y + dy, run.x.start - wider, run.x.end + wider);
+            if (0..ny).contains(&y) && flags != 0 {
+                let [from, to] = [from, to].map(|x| (y * nx + x.clamp(0, nx)) as usize);
+                pixels[from..to].iter_mut().for_each(|pixel| *pixel |= flags);
+            }
+        };
+        for run in &self.runs {
+            paint(run, (0, 0), run.flags & ESTIMATED);
+            if !flags::usable(run.flags) {
+                disc.iter().for_each(|&line| paint(run, line, run.flags & UNUSABLE));
+            }
+        }
     }
 }
 
-/// The pixels around bright sources, if there are any.
-///
-/// On empty sky the best kernel is the one that smooths the reference's noise away. A sparse
-/// field has so much sky that it would blur the kernel and leave rings on the stars.
-fn near_sources(frame: &Frame, weight: ArrayView2<f32>, radius: usize) -> Option<Array2<bool>> {
-    let contrast = contrast(frame);
-    let mut peaks = local_maxima(contrast.view(), FAINTEST);
-    peaks.retain(|&at| weight[at] > 0.0);
-    peaks.sort_by(|&a, &b| contrast[b].total_cmp(&contrast[a]));
-    let mut sources = Array2::from_elem(frame.dim(), false);
-    for (rank, &at) in peaks.iter().enumerate() {
-        sources[at] = rank < ENOUGH_SOURCES || contrast[at] > INFORMATIVE;
+fn runs(mask: ArrayView2<u16>) -> Vec<Run> {
+    let (ny, nx) = (mask.nrows() as isize, mask.ncols() as isize);
+    let outside = |y, x| Run { y, x, flags: OUTSIDE };
+    let mut runs = vec![outside(-1, 0..nx), outside(ny, 0..nx)];
+    for y in 0..ny {
+        runs.extend([outside(y, -1..0), outside(y, nx..nx + 1)]);
+        let (line, mut x) = (row(mask, y as usize), 0);
+        if line.iter().fold(0, |all, flags| all | flags) == 0 {
+            continue;
+        }
+        for same in line.chunk_by(|a, b| a == b) {
+            let end = x + same.len() as isize;
+            runs.extend((same[0] != 0).then_some(Run { y, x: x..end, flags: same[0] }));
+            x = end;
+        }
     }
-    (!peaks.is_empty()).then(|| spread(sources.view(), radius + 2))
+    runs
 }
 
-/// `image` with a border, whose values `border` gives from the index of the nearest pixel.
-fn pad<T: Copy>(
-    image: ArrayView2<T>,
+/// A plane whose rows `fill` gives, with a border that repeats the nearest pixel.
+fn padded(
+    dim: (usize, usize),
     radius: usize,
-    border: impl Fn([usize; 2]) -> T,
-) -> Array2<T> {
-    let (ny, nx) = image.dim();
-    Array2::from_shape_fn((ny + 2 * radius, nx + 2 * radius), |(y, x)| {
-        let nearest = [y.saturating_sub(radius).min(ny - 1), x.saturating_sub(radius).min(nx - 1)];
-        if nearest == [y.wrapping_sub(radius), x.wrapping_sub(radius)] {
-            image[nearest]
-        } else {
-            border(nearest)
-        }
+    fill: impl Fn(usize, &mut [f32]) + Sync,
+) -> Array2<f32> {
+    build((dim.0 + 2 * radius, dim.1 + 2 * radius), |y, out| {
+        fill(y.saturating_sub(radius).min(dim.0 - 1), &mut out[radius..radius + dim.1]);
+        let (first, last) = (out[radius], out[radius + dim.1 - 1]);
+        out[..radius].fill(first);
+        out[radius + dim.1..].fill(last);
     })
 }

@@ -6,15 +6,41 @@ use rayon::prelude::*;
 
 use super::basis::Basis;
 use super::kernel::{Kernel, Layout};
-use super::normal::Equations;
 use crate::error::{Error, Result};
 use crate::linalg::Solver;
 use crate::polynomial::{monomials, powers, term_count};
+use crate::simd::{dot, vectorised};
 use crate::stats::median_of;
 
 const FOLDS: usize = 4;
+/// With this many tiles for each of its terms, a degree costs no precision worth a test.
+const PLENTY: usize = 12;
 /// The share of the whole frame's mean tile that is added to each free tile.
 const LEAN: f64 = 0.01;
+
+/// A tile's equations for one frame.
+pub struct Equations {
+    pub tile: usize,
+    pub position: (f64, f64),
+    /// The weighted products of the basis functions and, last, the frame: their lower triangle,
+    /// column by column.
+    pub products: Vec<f64>,
+    /// The chi-square that the frame's noise alone would leave.
+    pub noise: f64,
+    pub pixels: usize,
+}
+
+/// Column `j` of the `products` of `n` functions and the frame, from its diagonal down.
+fn column(products: &[f64], n: usize, j: usize) -> &[f64] {
+    &products[j * (2 * n + 3 - j) / 2..][..n + 1 - j]
+}
+
+fn add_scaled(sums: &mut [f64], factor: f64, values: &[f64]) {
+    vectorised(
+        #[inline(always)]
+        || sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value),
+    );
+}
 
 /// Kernel coefficients that are polynomials of position: a row of them for each monomial.
 struct Surface {
@@ -22,29 +48,32 @@ struct Surface {
     rows: Vec<Vec<f64>>,
 }
 
-/// The tiles' equations summed with the weight of each monomial, up to twice the degree.
-#[derive(Clone)]
-struct Moments {
-    matrices: Vec<Mat<f64>>,
-    rhs: Vec<Vec<f64>>,
-}
+/// The tiles' products summed with the weight of each monomial, up to twice the degree.
+type Moments = Vec<Vec<f64>>;
 
 /// The tiles of one frame, each weighted by the inverse of its own mean squared residual.
 ///
 /// That is the likelihood when the variance of a tile is unknown. A tile with a bright variable
 /// or an artefact then loses its say, and so does one where the frame's noise is large.
 pub struct Problem<'a> {
-    tiles: &'a [Equations],
+    tiles: &'a [&'a Equations],
+    /// The number of basis functions.
+    n: usize,
     weights: Vec<f64>,
     dim: (usize, usize),
     scale_degree: usize,
 }
 
 impl<'a> Problem<'a> {
-    pub fn new(tiles: &'a [Equations], dim: (usize, usize), scale_degree: usize) -> Result<Self> {
-        let weights = tiles.iter().map(|_| 1.0).collect();
-        let mut problem = Self { tiles, weights, dim, scale_degree };
-        for _ in 0..4 {
+    /// There must be at least one tile.
+    pub fn new(
+        tiles: &'a [&'a Equations],
+        dim: (usize, usize),
+        scale_degree: usize,
+    ) -> Result<Self> {
+        let n = (2 * tiles[0].products.len()).isqrt() - 1;
+        let mut problem = Self { tiles, n, weights: vec![1.0; tiles.len()], dim, scale_degree };
+        for _ in 0..3 {
             problem.reweight(&problem.fit(0)?);
         }
         Ok(problem)
@@ -53,61 +82,60 @@ impl<'a> Problem<'a> {
     /// The mean squared residual of a tile. The floor keeps a perfect tile from taking over.
     fn variance(&self, tile: &Equations, surface: &Surface) -> f64 {
         let terms = monomials(surface.degree, tile.position.0, tile.position.1, self.dim);
-        let coefficients: Vec<f64> = (0..tile.rhs.len())
-            .map(|i| terms.iter().zip(&surface.rows).map(|(term, row)| term * row[i]).sum())
-            .collect();
-        tile.chi2(&coefficients).max(0.5 * tile.noise + 1e-12 * tile.total + 1e-30)
-            / tile.pixels as f64
+        let mut factors = vec![0.0; self.n + 1];
+        terms
+            .iter()
+            .zip(&surface.rows)
+            .for_each(|(&term, row)| add_scaled(&mut factors, term, row));
+        factors[self.n] = -1.0;
+        let share = |j: usize| {
+            let column = column(&tile.products, self.n, j);
+            factors[j] * (2.0 * dot(column, &factors[j..]) - column[0] * factors[j])
+        };
+        let least = 0.5 * tile.noise + 1e-12 * column(&tile.products, self.n, self.n)[0] + 1e-30;
+        (0..=self.n).map(share).sum::<f64>().max(least) / tile.pixels as f64
     }
 
     fn reweight(&mut self, surface: &Surface) {
-        self.weights = self.tiles.iter().map(|tile| self.variance(tile, surface).recip()).collect();
+        let tiles = self.tiles.par_iter().with_min_len(32);
+        self.weights = tiles.map(|tile| self.variance(tile, surface).recip()).collect();
     }
 
     fn moments(&self, degree: usize, keep: impl Fn(usize) -> bool + Sync) -> Moments {
-        let n = self.tiles[0].rhs.len();
-        let terms: Vec<_> = self
-            .tiles
-            .iter()
-            .map(|t| monomials(2 * degree, t.position.0, t.position.1, self.dim))
-            .collect();
+        let terms = |t: &&Equations| monomials(2 * degree, t.position.0, t.position.1, self.dim);
+        let terms: Vec<_> = self.tiles.iter().map(terms).collect();
         let moment = |term: usize| {
-            let (mut matrix, mut rhs) = (Mat::zeros(n, n), vec![0.0; n]);
-            for (number, tile) in self.tiles.iter().enumerate().filter(|&(number, _)| keep(number))
-            {
-                let factor = self.weights[number] * terms[number][term];
-                let add = |sums: &mut [f64], values: &[f64]| {
-                    sums.iter_mut().zip(values).for_each(|(s, v)| *s += factor * v)
-                };
-                (0..n).for_each(|i| add(matrix.col_as_slice_mut(i), tile.matrix.col_as_slice(i)));
-                add(&mut rhs, &tile.rhs);
+            let mut sums = vec![0.0; self.tiles[0].products.len()];
+            for (i, tile) in self.tiles.iter().enumerate().filter(|&(i, _)| keep(i)) {
+                add_scaled(&mut sums, self.weights[i] * terms[i][term], &tile.products);
             }
-            (matrix, rhs)
+            sums
         };
-        let (matrices, rhs) = (0..term_count(2 * degree)).into_par_iter().map(moment).unzip();
-        Moments { matrices, rhs }
+        (0..term_count(2 * degree)).into_par_iter().map(moment).collect()
     }
 
-    fn solve(&self, moments: &Moments, degree: usize) -> Result<Surface> {
-        let n = moments.rhs[0].len();
-        // The unknowns as (monomial, its powers, basis function). Function 0 is the flux scale.
-        let unknowns: Vec<_> = (powers(degree).enumerate())
-            .flat_map(|(term, power)| {
-                (usize::from(term >= term_count(self.scale_degree))..n)
-                    .map(move |i| (term, power, i))
-            })
-            .collect();
-        let matrix = Mat::from_fn(unknowns.len(), unknowns.len(), |a, b| {
-            let ((_, p, i), (_, q, j)) = (unknowns[a], unknowns[b]);
-            let total = p.0 + p.1 + q.0 + q.1;
-            moments.matrices[total * (total + 1) / 2 + p.1 + q.1][(i, j)]
-        });
-        let rhs: Vec<f64> = unknowns.iter().map(|&(term, _, i)| moments.rhs[term][i]).collect();
-        let solution =
-            Solver::new(matrix.as_ref()).ok_or(Error::Degenerate("the kernel"))?.solve(&rhs);
-        let mut rows = vec![vec![0.0; n]; term_count(degree)];
-        unknowns.iter().zip(solution).for_each(|(&(term, _, i), value)| rows[term][i] = value);
-        Ok(Surface { degree, rows })
+    fn solve(&self, moments: &[Vec<f64>], degree: usize) -> Result<Surface> {
+        // The unknowns run through the functions for each monomial in turn.
+        let (n, powers) = (self.n, powers(degree).collect::<Vec<_>>());
+        let mut matrix = Mat::zeros(n * powers.len(), n * powers.len());
+        let mut rhs = Vec::new();
+        for (b, q) in powers.iter().enumerate() {
+            rhs.extend((0..n).map(|j| column(&moments[b], n, j)[n - j]));
+            for (a, p) in powers.iter().enumerate().skip(b) {
+                let total = p.0 + p.1 + q.0 + q.1;
+                let products = &moments[total * (total + 1) / 2 + p.1 + q.1];
+                let mut block = matrix.submatrix_mut(a * n, b * n, n, n);
+                for j in 0..n {
+                    for (i, &product) in (j..n).zip(column(products, n, j)) {
+                        (block[(i, j)], block[(j, i)]) = (product, product);
+                    }
+                }
+            }
+        }
+        // Function 0 is the flux scale. An unknown without a diagonal entry stays zero.
+        (term_count(self.scale_degree)..powers.len()).for_each(|a| matrix[(a * n, a * n)] = 0.0);
+        let solver = Solver::new(matrix.as_ref()).ok_or(Error::Degenerate("the kernel"))?;
+        Ok(Surface { degree, rows: solver.solve(&rhs).chunks(n).map(<[f64]>::to_vec).collect() })
     }
 
     fn fit(&self, degree: usize) -> Result<Surface> {
@@ -118,8 +146,8 @@ impl<'a> Problem<'a> {
     pub fn best_degree(&self, most: usize) -> usize {
         let most =
             (0..=most).rfind(|&degree| self.tiles.len() >= 3 * term_count(degree)).unwrap_or(0);
-        if most == 0 {
-            return 0;
+        if most == 0 || self.tiles.len() >= PLENTY * term_count(most) {
+            return most;
         }
         // Hashed, so that a fold is never a stripe of the frame.
         let fold_of =
@@ -143,29 +171,23 @@ impl<'a> Problem<'a> {
     /// A kernel whose coefficients are polynomials of `degree`.
     pub fn smooth_kernel(mut self, basis: &Basis, degree: usize) -> Result<Kernel> {
         if degree > 0 {
-            self.reweight(&self.fit(degree)?);
+            self.reweight(&self.fit(1)?);
         }
         Kernel::new(planes(basis, &self.fit(degree)?.rows), Layout::Polynomial, self.dim)
     }
 
     /// A kernel of its own for each tile of about `size`. A tile with few stars leans on the rest.
-    pub fn tiled_kernel(self, basis: &Basis, size: usize, count: usize) -> Result<Kernel> {
+    pub fn tiled_kernel(self, basis: &Basis, size: usize) -> Result<Kernel> {
         let moments = self.moments(0, |_| true);
-        let mut rows = vec![self.solve(&moments, 0)?.rows.remove(0); count];
+        let (rows, columns) = crate::frame::Window::tile_counts(self.dim, size);
+        let mut rows = vec![self.solve(&moments, 0)?.rows.remove(0); rows * columns];
         let typical = median_of(self.weights.iter().copied());
-        let share = LEAN / self.tiles.len() as f64;
         for (tile, weight) in self.tiles.iter().zip(&self.weights) {
-            let weight = weight.min(typical);
-            let matrix =
-                faer::Scale(weight) * &tile.matrix + faer::Scale(share) * &moments.matrices[0];
-            let rhs: Vec<f64> = tile
-                .rhs
-                .iter()
-                .zip(&moments.rhs[0])
-                .map(|(own, all)| weight * own + share * all)
-                .collect();
-            if let Some(solver) = Solver::new(matrix.as_ref()) {
-                rows[tile.tile] = solver.solve(&rhs);
+            let mut products = vec![0.0; tile.products.len()];
+            add_scaled(&mut products, weight.min(typical), &tile.products);
+            add_scaled(&mut products, LEAN / self.tiles.len() as f64, &moments[0]);
+            if let Ok(mut own) = self.solve(&[products], 0) {
+                rows[tile.tile] = own.rows.remove(0);
             }
         }
         Kernel::new(planes(basis, &rows), Layout::Tiles(size), self.dim)

@@ -4,18 +4,18 @@ mod build;
 
 pub use build::measure;
 
-use multiversion::multiversion;
 use ndarray::{Array2, Array3};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rand_distr::StandardNormal;
 
 use crate::error::{Result, require};
-use crate::fit::{Moffat, Shape};
+use crate::fit::Moffat;
 use crate::frame::{Frame, Window, nearest_pixel};
 use crate::noise::variance_slope;
+use crate::planes::flat_mut;
 use crate::polynomial::{degree_of, monomials};
 use crate::resample::shifted;
-use crate::simd::{decay, ln};
+use crate::simd::vectorised;
 
 /// Fluxes are the light within this many FWHM. A Moffat's own integral is unstable at low beta.
 const APERTURE: f64 = 6.0;
@@ -79,8 +79,18 @@ impl Psf {
         let (flux, middle) = (self.moffat_flux as f32 + table.sum(), (table.nrows() / 2) as f64);
         let (dx, dy) = (origin[1] as f64 - x, origin[0] as f64 - y);
         let mut star = shifted(table.view(), middle + dx, middle + dy, shape);
-        let pixels = star.as_slice_mut().expect("a new array is row-major");
-        add_moffat(pixels, shape.1, &self.moffat, [dx as f32, dy as f32], flux.recip());
+        let scale = flux.recip();
+        vectorised(
+            #[inline(always)]
+            || {
+                for (row, line) in flat_mut(&mut star).chunks_mut(shape.1).enumerate() {
+                    for (column, value) in (0..shape.1 as i32).zip(line) {
+                        let own = self.moffat.profile(dx + f64::from(column), dy + row as f64);
+                        *value = scale * (*value + own as f32);
+                    }
+                }
+            },
+        );
         star
     }
 
@@ -103,23 +113,5 @@ impl Psf {
             }
         }
         frame
-    }
-}
-
-/// `pixels = scale * (pixels + moffat)`, where the first pixel lies at `offset` from the star.
-#[multiversion(targets("x86_64+avx512f+avx512vl+avx2+fma", "x86_64+avx2+fma"))]
-fn add_moffat(pixels: &mut [f32], width: usize, moffat: &Moffat, offset: [f32; 2], scale: f32) {
-    let Shape { xx, xy, yy } = moffat.shape.scaled(moffat.beta.recip());
-    let [xx, xy, yy, beta] = [xx, xy, yy, moffat.beta].map(|v| v as f32);
-    let mut base = vec![0.0; pixels.len()];
-    for (row, line) in base.chunks_exact_mut(width).enumerate() {
-        let dy = offset[1] + row as f32;
-        for (column, base) in (0..width as i32).zip(line) {
-            let dx = offset[0] + column as f32;
-            *base = 1.0 + yy * dy * dy + dx * (xx * dx + 2.0 * xy * dy);
-        }
-    }
-    for (value, base) in pixels.iter_mut().zip(base) {
-        *value = scale * (*value + decay(-beta * ln(base)));
     }
 }

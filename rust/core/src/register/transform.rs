@@ -90,19 +90,25 @@ impl Transform {
         (a * d - b * c).abs()
     }
 
-    /// The frame position of each pixel of reference row `y`.
-    pub fn row(&self, y: usize) -> impl Iterator<Item = Point> + use<> {
+    /// The frame's x, and its y, for each pixel of reference row `y`.
+    #[inline(always)]
+    pub fn row(&self, y: usize) -> [Vec<f64>; 2] {
         let (v, nx) = (unit_coordinate(y as f64, self.grid.0), self.grid.1);
-        let mut by_power = vec![[0.0; 2]; self.degree + 1];
-        for (term, (i, j)) in powers(self.degree).enumerate() {
-            for (sum, coefficients) in by_power[i].iter_mut().zip(&self.coefficients) {
-                *sum += coefficients[term] * v.powi(j as i32);
+        let (first, step) = (unit_coordinate(0.0, nx), 2.0 / nx as f64);
+        let mut places = [Vec::with_capacity(nx + 16), Vec::with_capacity(nx + 16)];
+        for (places, coefficients) in places.iter_mut().zip(&self.coefficients) {
+            let mut by_power = vec![0.0; self.degree + 1];
+            for ((i, j), coefficient) in powers(self.degree).zip(coefficients) {
+                by_power[i] += coefficient * v.powi(j as i32);
+            }
+            places.resize(nx, by_power[self.degree]);
+            for coefficient in by_power.iter().rev().skip(1) {
+                for (x, place) in (0..nx as i32).zip(places.iter_mut()) {
+                    *place = *place * (first + step * f64::from(x)) + coefficient;
+                }
             }
         }
-        (0..nx).map(move |x| {
-            let u = unit_coordinate(x as f64, nx);
-            by_power.iter().rev().fold([0.0; 2], |sum, c| [sum[0] * u + c[0], sum[1] * u + c[1]])
-        })
+        places
     }
 
     fn centre(&self) -> Point {
@@ -125,8 +131,9 @@ mod tests {
         let x = vec![90.0, 5.0, 100.0, 2.0, -1.0, 0.5];
         let y = vec![160.0, 150.0, -4.0, 0.3, 1.5, -2.0];
         let transform = Transform::new([x, y], (200, 300)).unwrap();
-        for (x, point) in transform.row(17).enumerate() {
-            let back = transform.to_reference(point);
+        let [xs, ys] = transform.row(17);
+        for x in 0..300 {
+            let back = transform.to_reference([xs[x], ys[x]]);
             assert!((back[0] - x as f64).hypot(back[1] - 17.0) < 1e-6);
         }
     }

@@ -4,15 +4,21 @@
 //! Their sums over the epochs give chi-square about the mean flux. The reference's noise and
 //! its blemishes are the same in every epoch, so they drop out with that mean.
 
-use ndarray::{Array2, Array3, ArrayView2, ArrayView3, Axis, Zip};
+mod null;
+mod search;
+
+pub use search::Search;
+
+use ndarray::{Array2, Array3, ArrayView2, Zip};
 
 use crate::background::median_level;
 use crate::detect::Matched;
-use crate::error::{Result, require, same_shape};
+use crate::error::{Result, same_shape};
 use crate::filter::{FWHM_PER_SIGMA, gaussian_taps, local_maxima, smooth};
 use crate::flags::{self, SATURATED};
 use crate::frame::Frame;
 use crate::ois::Difference;
+use crate::simd::vectorised;
 use crate::stats::{median, median_and_sigma};
 
 /// The starlight of a reference, spread out somewhat, and scaled so that a star's peak is its flux.
@@ -51,7 +57,8 @@ pub struct Sums {
 const PLANES: usize = 5;
 
 impl Sums {
-    pub fn new(starlight: Array2<f32>) -> Self {
+    pub fn new(starlight: ArrayView2<f32>) -> Self {
+        let starlight = starlight.as_standard_layout().into_owned();
         let mut stars = local_maxima(starlight.view(), 0.0);
         stars.sort_by(|&a, &b| starlight[b].total_cmp(&starlight[a]));
         let (ny, nx) = starlight.dim();
@@ -67,15 +74,26 @@ impl Sums {
         let mut planes = self.planes.outer_iter_mut().map(|plane| plane.into_slice());
         let [count, total, first, second, peak] =
             [(); PLANES].map(|()| planes.next().flatten().expect("the planes are row-major"));
-        let pixels = map.flux.iter().zip(&map.weight).zip(&self.starlight);
-        for (i, ((&flux, &weight), &light)) in pixels.enumerate() {
-            let weight = weight / (factor + weight * (excess.fraction * light).powi(2));
-            count[i] += f32::from(weight > 0.0);
-            total[i] += weight;
-            first[i] += weight * flux;
-            second[i] += weight * flux * flux;
-            peak[i] = peak[i].max(weight * flux * flux);
-        }
+        let n = count.len();
+        let [flux, weight, light] = [&map.flux, &map.weight, &self.starlight]
+            .map(|plane| &plane.as_slice().expect("the planes are row-major")[..n]);
+        let (total, first, second, peak) =
+            (&mut total[..n], &mut first[..n], &mut second[..n], &mut peak[..n]);
+        vectorised(
+            #[inline(always)]
+            || {
+                for i in 0..n {
+                    let weight =
+                        weight[i] / (factor + weight[i] * (excess.fraction * light[i]).powi(2));
+                    let power = weight * flux[i] * flux[i];
+                    count[i] += f32::from(weight > 0.0);
+                    total[i] += weight;
+                    first[i] += weight * flux[i];
+                    second[i] += power;
+                    peak[i] = if power > peak[i] { power } else { peak[i] };
+                }
+            },
+        );
         Ok(excess)
     }
 
@@ -104,106 +122,6 @@ impl Sums {
     }
 }
 
-/// The number of sigma that is as unlikely as `chi2` with `freedom` degrees of freedom.
-#[inline]
-pub fn sigmas(chi2: f32, freedom: f32) -> f32 {
-    if freedom < 1.0 || chi2 <= freedom {
-        return 0.0;
-    }
-    (chi2 - freedom - freedom * (chi2 / freedom).ln()).max(0.0).sqrt()
-}
-
-/// The sums of the filter that is being added.
-#[derive(Clone, Copy, Default)]
-struct Level {
-    count: f32,
-    total: f32,
-    mean: f32,
-    peak: f32,
-}
-
-impl Level {
-    /// The highest epoch in sigma, less what an offset common to all epochs would give it.
-    fn highest(&self) -> f32 {
-        self.peak.sqrt() - self.mean.abs() * (self.total / self.count.max(1.0)).sqrt()
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Pixel {
-    level: Level,
-    /// Chi-square and its degrees of freedom: of all epochs, and of the means of the runs.
-    all: (f32, f32),
-    runs: (f32, f32),
-    /// [`Level::highest`] of the earlier filters.
-    highest: f32,
-}
-
-/// The [`Sums`] of all runs and filters of a field, merged.
-pub struct Search(Array2<Pixel>);
-
-impl Search {
-    pub fn new(dim: (usize, usize)) -> Self {
-        Self(Array2::default(dim))
-    }
-
-    /// Each filter has a mean flux of its own.
-    pub fn start_filter(&mut self) {
-        self.0.map_inplace(|pixel| {
-            pixel.highest = pixel.highest.max(std::mem::take(&mut pixel.level).highest())
-        });
-    }
-
-    pub fn add(&mut self, sums: ArrayView3<f32>) -> Result<()> {
-        require(sums.dim().0 == PLANES, "the sums of a search have five planes")?;
-        same_shape(self.0.dim(), (sums.dim().1, sums.dim().2))?;
-        Zip::from(&mut self.0).and(sums.lanes(Axis(0))).par_for_each(|pixel, sums| {
-            let [count, total, first, second, peak] = std::array::from_fn(|i| sums[i]);
-            if total > 0.0 {
-                let level = &mut pixel.level;
-                level.count += count;
-                let (mean, share) = (first / total, total / (level.total + total));
-                let between = level.total * share * (mean - level.mean).powi(2);
-                let step = f32::from(level.total > 0.0);
-                let within = (second - mean * first).max(0.0);
-                pixel.all = (pixel.all.0 + within + between, pixel.all.1 + count - 1.0 + step);
-                pixel.runs = (pixel.runs.0 + between, pixel.runs.1 + step);
-                level.mean += share * (mean - level.mean);
-                (level.total, level.peak) = (level.total + total, level.peak.max(peak));
-            }
-        });
-        Ok(())
-    }
-
-    /// The peaks of significance above `threshold` as `[x, y, significance]`, highest first.
-    ///
-    /// It is the largest of three: the scatter of all epochs, that of the runs' means, which
-    /// finds slow variables, and the highest single epoch, which finds transients.
-    pub fn peaks(&self, threshold: f32) -> Vec<[f64; 3]> {
-        let map = Zip::from(&self.0).par_map_collect(|&Pixel { level, all, runs, highest }| {
-            let highest = highest.max(level.highest());
-            let single = (highest * highest - 2.0 * (all.1 + 1.0).ln()).max(0.0).sqrt();
-            sigmas(all.0, all.1).max(sigmas(runs.0, runs.1)).max(single)
-        });
-        let refine = |at: [usize; 2]| {
-            let [dx, dy] = [[0, 1], [1, 0]].map(|step| vertex(map.view(), at, step));
-            [at[1] as f64 + dx, at[0] as f64 + dy, map[at].into()]
-        };
-        let mut peaks: Vec<_> =
-            local_maxima(map.view(), threshold).into_iter().map(refine).collect();
-        peaks.sort_by(|a, b| b[2].total_cmp(&a[2]));
-        peaks
-    }
-}
-
-/// The offset of the top of the parabola through a local maximum and its two neighbours.
-fn vertex(map: ArrayView2<f32>, [y, x]: [usize; 2], [dy, dx]: [usize; 2]) -> f64 {
-    let sides = map.get([y.wrapping_sub(dy), x.wrapping_sub(dx)]).zip(map.get([y + dy, x + dx]));
-    let Some((&before, &after)) = sides else { return 0.0 };
-    let curvature = 2.0 * map[[y, x]] - before - after;
-    if curvature > 0.0 { f64::from(0.5 * (after - before) / curvature) } else { 0.0 }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -214,7 +132,7 @@ mod tests {
         // The error of a flux is 13.5.
         let mut search = Search::new((100, 100));
         for run in 0..3 {
-            let mut sums = Sums::new(Array2::zeros((100, 100)));
+            let mut sums = Sums::new(Array2::zeros((100, 100)).view());
             for epoch in 16 * run..16 * run + 16 {
                 let stars = [
                     [20.3, 30.0, if epoch % 2 == 0 { 30.0 } else { -30.0 }],
@@ -226,7 +144,7 @@ mod tests {
             }
             search.add(sums.planes.view()).unwrap();
         }
-        let peaks = search.peaks(5.0);
+        let peaks = search.peaks(5.0, Array2::zeros((100, 100)).view(), 3.0).unwrap();
         assert_eq!(peaks.len(), 2, "{peaks:?}");
         assert!((peaks[0][0] - 20.3).hypot(peaks[0][1] - 30.0) < 0.5);
         assert!((peaks[1][0] - 70.0).hypot(peaks[1][1] - 60.0) < 1.0);
