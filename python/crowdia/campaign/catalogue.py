@@ -33,6 +33,8 @@ class Catalogue:
     epoch_generation: dict[str, int]
     forced_names: list[str]
     controls: Floats
+    #: Of each detected source; see `search.Map.contrasts`.
+    contrast: Floats
 
     @property
     def detected(self) -> int:
@@ -45,7 +47,7 @@ class Catalogue:
 
 def update(
     series: Series,
-    runs: dict[str, list[tuple[Product, list[Epoch]]]],
+    runs: search.Runs,
     names: list[str],
     forced: Floats,
 ) -> Catalogue:
@@ -75,14 +77,14 @@ def update(
         }
     if new := [key for key in keys if key not in state["epochs"]]:
         generation = max(state["epochs"].values(), default=-1) + 1
-        found = _vet(
-            series, search.candidates(series, runs, state["positions"]), state["positions"]
-        )
+        variability, known = search.Map(series, runs), state["positions"]
+        found = _vet(series, search.candidates(series, variability, known), known)
         state["ids"] = np.append(state["ids"], state["last"] + 1 + np.arange(len(found)))
         state["positions"] = np.vstack([state["positions"], found])
         state["generation"] = np.append(state["generation"], np.full(len(found), generation))
         state["epochs"] |= dict.fromkeys(new, generation)
         state["last"] += len(found)
+        state["contrast"] = variability.contrasts(state["positions"])
     state["epochs"] = {key: state["epochs"][key] for key in keys}
     for epoch in series.epochs if config.detection.search == "frames" else ():
         ledger.need(f"detect/{epoch.name}")
@@ -102,7 +104,7 @@ def update(
         ledger.put(name, how.key, how.text, state)
     ids = np.append(state["ids"], np.array([number for _, number in state["forced"]], np.int64))
     positions = np.vstack([state["positions"], forced])
-    return Catalogue(ids, positions, state["generation"], state["epochs"], names, state["controls"])
+    return Catalogue(ids, positions, state["generation"], state["epochs"], names, state["controls"], state["contrast"])
 
 
 def _controls(reference: Product, config: Config) -> Result:

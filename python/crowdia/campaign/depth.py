@@ -10,7 +10,7 @@ import numpy as np
 from crowdia import _core
 from crowdia.campaign.epochs import Epoch, Subtraction
 from crowdia.campaign.ledger import Result
-from crowdia.campaign.search import read_sums
+from crowdia.campaign.search import Runs, read_sums
 from crowdia.campaign.series import Series, starlight_of
 from crowdia.campaign.workshop import Product, Task, recipe
 from crowdia.flags import Flag
@@ -28,7 +28,7 @@ LADDER = (2, 3, 4, 5, 6, 7, 8, 10, 14, 30, 100)
 SPACING, MOST = 8.0, 24
 
 
-def measure_depth(series: Series, runs: dict[str, list[tuple[Product, list[Epoch]]]]) -> None:
+def measure_depth(series: Series, runs: Runs) -> None:
     tasks, filters, ladders = [], [], {}
     for name, own in runs.items():
         # The first run's epochs stay the ones that are tried when nights are added.

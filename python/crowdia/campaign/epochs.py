@@ -12,7 +12,7 @@ from crowdia.campaign.ledger import Result
 from crowdia.campaign.workshop import REFERENCES, Product, Task, Workshop, recipe
 from crowdia.config import Config, Stack
 from crowdia.errors import FitError
-from crowdia.frame import Frame
+from crowdia.frame import Frame, Image
 from crowdia.stages import stored
 from crowdia.stages.measure import measure_points
 from crowdia.stages.pile import Pile
@@ -23,9 +23,9 @@ from crowdia.stages.subtract import Difference, Subtractor
 
 #: The edges of the histogram of difference over error.
 PULL_EDGES = np.linspace(-6, 6, 61)
-#: An epoch is poor if the share of its pixels beyond `OUTLIER` sigma is over `POOR_SHARE`, and
+#: An epoch is poor if the share of its area beyond `OUTLIER` sigma is over `POOR_SHARE`, and
 #: over `POOR_FACTOR` times what is usual.
-OUTLIER, POOR_SHARE, POOR_FACTOR = 4.0, 0.006, 5.0
+OUTLIER, POOR_SHARE, POOR_FACTOR = 4.0, 0.02, 7.0
 
 
 def load_reference(product: Product, config: Config) -> tuple[Reference, Subtractor]:
@@ -77,10 +77,8 @@ class Subtraction:
         frame, shares, dropped = self.frame()
         difference, trails = self.subtract(frame, shares)
         some = np.s_[:: 1 + frame.shape[0] // 128]
-        part = difference.frame._cut(some)
-        good = (part.mask == 0) & (part.error > 0)
-        pulls = part.data[good] / part.error[good]
-        scatter = 1.4826 * float(np.median(np.abs(pulls[::5]))) if len(pulls) else np.nan
+        pulls = _pulls(difference.frame._cut(some))
+        fwhm = difference.fwhm
         points = measure_points(difference, probes(frame.shape, 4), np.empty((0, 2)))
         errors = points.error[points.flags == 0]
         if self.kept:
@@ -90,11 +88,11 @@ class Subtraction:
             "shares": list(shares.items()),
             "dropped": list(dropped.items()),
             "flux_scale": difference.flux_scale,
-            "fwhm": difference.fwhm,
+            "fwhm": fwhm,
             "blur": difference.blur,
             "trails": trails,
-            "pixel_scatter": scatter,
-            "outliers": float(np.mean(np.abs(pulls) > OUTLIER * max(scatter, 1))) if len(pulls) else 0.0,
+            "pixel_scatter": _scatter(pulls[::5]),
+            "outliers": _outliers(difference.frame, fwhm),
             "error": float(np.median(errors)) if len(errors) else np.nan,
             "pulls": np.histogram(pulls, len(PULL_EDGES) - 1, (PULL_EDGES[0], PULL_EDGES[-1]))[0],
         }
@@ -104,6 +102,21 @@ class Subtraction:
         if self.kept:
             return stored.read_difference(self.product.path)
         return self.subtract(*self.frame()[:2])[0]
+
+
+def _pulls(frame: Frame) -> Image:
+    good = (frame.mask == 0) & (frame.error > 0)
+    return np.asarray(frame.data[good] / frame.error[good])
+
+
+def _scatter(pulls: Image) -> float:
+    return 1.4826 * float(np.median(np.abs(pulls))) if len(pulls) else np.nan
+
+
+def _outliers(frame: Frame, fwhm: float) -> float:
+    """The share of the cells, of the size of a star, that are far from zero."""
+    pulls = _pulls(Frame._of(_core.bin(frame, max(round(1.5 * fwhm), 1))))
+    return float(np.mean(np.abs(pulls) > OUTLIER * max(_scatter(pulls), 1))) if len(pulls) else 0.0
 
 
 @dataclass(eq=False)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from crowdia import _core
 from crowdia.campaign.catalogue import Catalogue
 from crowdia.campaign.epochs import Epoch, load_reference
 from crowdia.campaign.ledger import Result
@@ -20,7 +21,6 @@ from crowdia.io import lightcurves, sky
 from crowdia.io.tables import table_of, write_table
 from crowdia.io.timing import bjd_tdb
 from crowdia.stages import impostors
-from crowdia.stages.deblend import reference_fluxes
 from crowdia.stages.measure import COLUMNS
 from crowdia.stages.variability import Curves, ratio
 
@@ -186,6 +186,7 @@ def _write(
         y=positions[:count, 1],
         **({} if coordinates is None else {"ra": coordinates[:, 0], "dec": coordinates[:, 1]}),
         significance=columns.pop("significance"),
+        contrast=np.append(catalogue.contrast, np.full(forced.sum(), np.nan))[rows[:count]],
         **{name: values[:count] for name, values in fluxes.items()},
         forced=forced,
         flags=flags,
@@ -245,7 +246,8 @@ def _reference_fluxes(series: Series, positions: Floats) -> dict[str, Floats]:
 
 
 def _deblend(reference: Product, config: Config, positions: Floats) -> Result:
-    flux, error = reference_fluxes(load_reference(reference, config)[0], positions)
+    loaded = load_reference(reference, config)[0]
+    flux, error = _core.deblend(loaded.frame, loaded.psf, positions).T
     return {"flux": flux, "error": error}
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -22,10 +23,13 @@ MARGIN = 0.7
 #: Candidates closer than this many FWHM are one.
 SAME = 0.7
 
+#: For each filter, the stored sums of its runs of epochs.
+Runs: TypeAlias = dict[str, list[tuple[Product, list[Epoch]]]]
 
-def sum_runs(series: Series) -> dict[str, list[tuple[Product, list[Epoch]]]]:
-    """For each filter, the stored sums of its runs of epochs. Epochs learn their excess."""
-    runs: dict[str, list[tuple[Product, list[Epoch]]]] = {name: [] for name in series.references}
+
+def sum_runs(series: Series) -> Runs:
+    """Sum the epochs in runs. Each epoch learns its excess scatter."""
+    runs: Runs = {name: [] for name in series.references}
     tasks = []
     for name, own in runs.items():
         epochs = sorted((e for e in series.epochs if e.filter_name == name), key=lambda e: e.batch)
@@ -59,19 +63,31 @@ def read_sums(product: Product) -> np.ndarray:
     return products.array_of(products.open_product(product.path), "SUMS")
 
 
-def candidates(
-    series: Series, runs: dict[str, list[tuple[Product, list[Epoch]]]], known: Floats
-) -> Floats:
+class Map:
+    """The variability of every pixel of a field."""
+
+    def __init__(self, series: Series, runs: Runs) -> None:
+        self._search = _core.Search(series.grid.stars.shape)
+        for own in runs.values():
+            self._search.start_filter()
+            for product, _ in own:
+                self._search.add(read_sums(product))
+        lights = (starlight_of(one, series.config) for one in series.references.values())
+        self._light, self._fwhm = np.asarray(sum(lights)), series.fwhm
+
+    def peaks(self, threshold: float) -> Floats:
+        return self._search.peaks(threshold, self._light, self._fwhm)
+
+    def contrasts(self, positions: Floats) -> Floats:
+        """How many sigma each stands out from its surroundings and from stars as bright."""
+        return np.array(self._search.contrasts(positions, self._light, self._fwhm))
+
+
+def candidates(series: Series, variability: Map, known: Floats) -> Floats:
     """Positions that are not among the `known` ones, most significant first."""
     settings = series.config.detection
     if settings.search == "series":
-        search = _core.Search(series.grid.stars.shape)
-        for own in runs.values():
-            search.start_filter()
-            for product, _ in own:
-                search.add(read_sums(product))
-        light = sum(starlight_of(one, series.config) for one in series.references.values())
-        found = search.peaks(settings.threshold - MARGIN, np.asarray(light), series.fwhm)
+        found = variability.peaks(settings.threshold - MARGIN)
     else:
         tasks = (
             Task(

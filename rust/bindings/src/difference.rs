@@ -165,17 +165,14 @@ pub fn measure<'py>(
 }
 
 #[pyfunction]
-pub fn measure_direct<'py>(
+pub fn deblend<'py>(
     py: Python<'py>,
     frame: PyFrame,
     psf: PyPsf,
     positions: PyPoints,
-    neighbours: PyPoints,
 ) -> PyResult<Image<'py, f64>> {
-    let (frame, psf, positions, neighbours) =
-        (frame.get()?, psf.get()?, points(&positions)?, points(&neighbours)?);
-    let found = run(py, || Ok(Scene::direct(&frame, &psf).measure(&positions, &neighbours)))?;
-    Ok(table(py, found.into_iter().map(row)))
+    let (frame, psf, positions) = (frame.get()?, psf.get()?, points(&positions)?);
+    Ok(table(py, run(py, || Ok(Scene::direct(&frame, &psf).deblend(&positions)))?))
 }
 
 #[pyfunction]

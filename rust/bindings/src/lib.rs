@@ -27,8 +27,8 @@ mod _core {
     };
     #[pymodule_export]
     use crate::difference::{
-        Subtractor, add_stars, detect, fit_moffats, flag_trails, kernel_at, measure,
-        measure_direct, measure_psf, seeing,
+        Subtractor, add_stars, deblend, detect, fit_moffats, flag_trails, kernel_at, measure,
+        measure_psf, seeing,
     };
     #[pymodule_export]
     use crate::geometry::{

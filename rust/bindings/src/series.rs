@@ -4,7 +4,7 @@ use crowdia_core::series;
 use numpy::{IntoPyArray, PyArray3, PyReadonlyArray2, PyReadonlyArray3, ToPyArray};
 use pyo3::prelude::*;
 
-use crate::convert::{Image, PyDifference, PyFrame, table};
+use crate::convert::{Image, PyDifference, PyFrame, PyPoints, points, table};
 use crate::pool::run;
 
 #[pyfunction]
@@ -51,6 +51,17 @@ impl Search {
     fn add(&mut self, py: Python, sums: PyReadonlyArray3<f32>) -> PyResult<()> {
         let sums = sums.as_array();
         run(py, || self.0.add(sums))
+    }
+
+    fn contrasts(
+        &self,
+        py: Python,
+        positions: PyPoints,
+        starlight: PyReadonlyArray2<f32>,
+        fwhm: f64,
+    ) -> PyResult<Vec<f32>> {
+        let (positions, starlight) = (points(&positions)?, starlight.as_array());
+        run(py, || self.0.contrasts(&positions, starlight, fwhm))
     }
 
     fn peaks<'py>(

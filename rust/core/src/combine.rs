@@ -1,7 +1,7 @@
 //! The mean of a stack of frames, clipped about its median.
 //!
 //! A block of neighbouring pixels goes through each step together, one pixel in each vector
-//! lane. The median comes from a sorting network, which has no branches.
+//! lane.
 
 use std::sync::OnceLock;
 
@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use crate::error::{Result, require, same_shape};
 use crate::flags::{ESTIMATED, INVALID, SATURATED, SET_ASIDE, UNUSABLE};
 use crate::frame::{Frame, LARGEST, Slices};
-use crate::simd::vectorised;
+use crate::simd::{sort_columns, sorting_network, vectorised};
 use crate::stats::median;
 
 #[derive(Debug, Clone, Copy)]
@@ -185,13 +185,7 @@ fn clipped_mean(
         }
         *sorted = *planes.map_or(&block.data, |planes| planes[0]);
     }
-    for &(a, b) in &stack.network {
-        let (before, after) = sorted.split_at_mut(b);
-        for (low, high) in before[a].iter_mut().zip(&mut after[0]) {
-            let (x, y) = (*low, *high);
-            (*low, *high) = (if x < y { x } else { y }, if x > y { x } else { y });
-        }
-    }
+    sort_columns(sorted, &stack.network);
     let (mut low, mut high) = ([0.0; LANES], [0.0; LANES]);
     for i in 0..LANES {
         let count = count[i] as usize;
@@ -232,19 +226,6 @@ fn clipped_mean(
     out
 }
 
-/// The exchanges of Batcher's odd-even merge sort of `n` values.
-fn sorting_network(n: usize) -> Vec<(usize, usize)> {
-    let mut pairs = Vec::new();
-    for run in (0..).map(|power| 1usize << power).take_while(|&run| run < n) {
-        for gap in (0..=run.ilog2()).rev().map(|power| 1 << power) {
-            let starts = (gap % run..n - gap).step_by(2 * gap);
-            let all = starts.flat_map(|start| (start..start + gap).map(|a| (a, a + gap)));
-            pairs.extend(all.filter(|&(a, b)| b < n && a / (2 * run) == b / (2 * run)));
-        }
-    }
-    pairs
-}
-
 /// The true scatter of the clipped mean of `n` normal values, over the error that is propagated
 /// from the surviving ones. Survivors crowd around the median, so they are not independent.
 ///
@@ -281,17 +262,6 @@ mod tests {
     fn clip(frames: &[Frame], kappa: f32) -> Frame<'static> {
         combine(frames, &vec![1.0; frames.len()], &Options { kappa, keep_saturated: false })
             .unwrap()
-    }
-
-    #[test]
-    fn the_network_sorts() {
-        for n in 1..70 {
-            let mut values = normal_noise((1, n), n as u64).into_raw_vec_and_offset().0;
-            for (a, b) in sorting_network(n) {
-                (values[a], values[b]) = (values[a].min(values[b]), values[a].max(values[b]));
-            }
-            assert!(values.is_sorted(), "{n}");
-        }
     }
 
     #[test]

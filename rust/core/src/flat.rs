@@ -5,27 +5,31 @@ use ndarray::{Array2, Zip};
 use crate::calibrate::divide;
 use crate::error::{Result, require, same_shape};
 use crate::filter::{box_taps, smooth, weighted_mean};
-use crate::flags::{self, INVALID};
-use crate::frame::{Frame, Window};
+use crate::flags;
+use crate::frame::Frame;
+use crate::planes::{binned, row};
 use crate::stats::median_and_sigma;
 
 /// The mean of the usable pixels in each square of `factor` pixels a side.
 pub fn bin(frame: &Frame, factor: usize) -> Result<Frame<'static>> {
     require(factor > 0, "the binning factor must be positive")?;
-    let (ny, nx) = frame.dim();
-    let mut sums = Array2::from_elem((ny.div_ceil(factor), nx.div_ceil(factor)), [0.0f64; 3]);
-    Zip::indexed(&mut sums).par_for_each(|(row, column), sums| {
-        let span = |i: usize, n: usize| i * factor..n.min((i + 1) * factor);
-        let window = Window { y: span(row, ny), x: span(column, nx) };
-        for at in window.pixels().filter(|&at| flags::usable(frame.mask[at])) {
-            let (value, error) = (f64::from(frame.data[at]), f64::from(frame.white_error()[at]));
-            *sums = [sums[0] + 1.0, sums[1] + value, sums[2] + error * error];
-        }
-    });
+    let sum = |[one, data, variance]: [f32; 3]| {
+        binned(frame.dim(), factor.min(frame.dim().0.max(frame.dim().1)), |y, sums| {
+            let pixels = row(frame.data.view(), y).iter().zip(row(frame.white_error(), y));
+            for (sum, ((&value, &error), &flags)) in
+                sums.iter_mut().zip(pixels.zip(row(frame.mask.view(), y)))
+            {
+                *sum += f32::from(flags::usable(flags))
+                    * (one + data * value + variance * error * error);
+            }
+        })
+    };
+    let count = sum([1.0, 0.0, 0.0]);
+    // An empty square gives NaN, and is flagged for that.
     Ok(Frame::from_planes(
-        sums.mapv(|[n, sum, _]| (sum / n) as f32),
-        sums.mapv(|[n, _, variance]| (variance.sqrt() / n) as f32),
-        sums.mapv(|[n, ..]| if n > 0.0 { 0 } else { INVALID }),
+        sum([0.0, 1.0, 0.0]) / &count,
+        sum([0.0, 0.0, 1.0]).mapv_into(f32::sqrt) / &count,
+        Array2::zeros(count.dim()),
     ))
 }
 

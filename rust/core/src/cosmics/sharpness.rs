@@ -73,7 +73,6 @@ impl Sharpness {
             vectorised(
                 #[inline(always)]
                 || {
-                    let min = |a: f32, b: f32| if a < b { a } else { b };
                     for i in
                         DIRECTIONS.into_iter().flat_map(|d| [at(d, self.reach), at(d, -self.reach)])
                     {
@@ -82,8 +81,8 @@ impl Sharpness {
                             lowest.iter_mut().zip(&mut second).zip(ring)
                         {
                             let value = if has_value(flags) { value } else { f32::MAX };
-                            *second = min(*second, if *lowest > value { *lowest } else { value });
-                            *lowest = min(*lowest, value);
+                            *second = second.min(lowest.max(value));
+                            *lowest = lowest.min(value);
                         }
                     }
                     out.iter_mut().zip(&second).for_each(|(out, &sky)| *out = sky == f32::MAX);
@@ -96,7 +95,7 @@ impl Sharpness {
                         for x in 0..n {
                             let (curvature, height) =
                                 (values[x] - 0.5 * (a[x] + b[x]), values[x] - sky[x]);
-                            out[x] |= min(curvature, height) - bound * height > least * errors[x];
+                            out[x] |= curvature.min(height) - bound * height > least * errors[x];
                         }
                     }
                 },

@@ -43,8 +43,8 @@ impl Reference {
                 let Some(y) = y.checked_sub(radius).filter(|&y| y < dim.0) else { return };
                 let pixels = row(frame.data.view(), y).iter().zip(row(frame.mask.view(), y));
                 for (out, (value, flags)) in out[radius..].iter_mut().zip(pixels) {
-                    let known = flags::usable(flags & !flags::SATURATED);
-                    *out = if known { value - level } else { *out };
+                    let known = f32::from(flags::usable(flags & !flags::SATURATED));
+                    *out = known * (value - level) + (1.0 - known) * *out;
                 }
             },
         );

@@ -90,7 +90,7 @@ impl Sums {
                     total[i] += weight;
                     first[i] += weight * flux[i];
                     second[i] += power;
-                    peak[i] = if power > peak[i] { power } else { peak[i] };
+                    peak[i] = peak[i].max(power);
                 }
             },
         );

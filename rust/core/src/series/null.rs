@@ -5,7 +5,6 @@
 
 use ndarray::ArrayView2;
 
-use crate::filter::local_maxima;
 use crate::stats::{median, quantile};
 
 /// The surroundings are read this many FWHM away, in twice this many directions.
@@ -71,10 +70,9 @@ pub struct Null<'a, F> {
 }
 
 impl<'a, F: Fn([usize; 2]) -> Option<Chi2>> Null<'a, F> {
-    pub fn new(test: F, starlight: ArrayView2<'a, f32>, fwhm: f64) -> Self {
+    pub fn new(test: F, starlight: ArrayView2<'a, f32>, stars: &[[usize; 2]], fwhm: f64) -> Self {
         let tested = |at: [usize; 2]| Some((starlight[at], test(at).filter(|t| t.freedom >= 1.0)?));
-        let mut stars: Vec<_> =
-            local_maxima(starlight, 0.0).into_iter().filter_map(tested).collect();
+        let mut stars: Vec<_> = stars.iter().copied().filter_map(tested).collect();
         stars.sort_by(|a, b| b.0.total_cmp(&a.0));
         let (mut classes, mut rest, mut size) = (Vec::new(), &stars[..], FIRST_CLASS);
         while rest.len() >= FIRST_CLASS {

@@ -6,6 +6,8 @@ use super::PLANES;
 use super::null::{Chi2, Null};
 use crate::error::{Result, require, same_shape};
 use crate::filter::local_maxima;
+use crate::frame::{Window, nearest_pixel};
+use crate::register::Point;
 
 /// The sums of the filter that is being added.
 #[derive(Clone, Copy, Default)]
@@ -82,23 +84,45 @@ impl Search {
         Ok(())
     }
 
-    /// The peaks of significance above `threshold` as `[x, y, significance]`, highest first.
-    ///
-    /// Each must also stand out from its surroundings, and from the other places of its
+    /// How many sigma each pixel stands out from its surroundings, and from the other places of its
     /// [`super::starlight`]. `fwhm` is that of the sources.
+    fn contrast<'a>(
+        &'a self,
+        starlight: ArrayView2<'a, f32>,
+        fwhm: f64,
+    ) -> Result<impl Fn([usize; 2]) -> f32> {
+        same_shape(self.0.dim(), starlight.dim())?;
+        let stars = local_maxima(starlight, 0.0);
+        let nulls: [_; 3] = std::array::from_fn(|test| {
+            Null::new(move |at| Some(self.0.get(at)?.tests()[test]), starlight, &stars, fwhm)
+        });
+        Ok(move |at| nulls.iter().map(|null| null.sigmas(at)).fold(0.0, f32::max))
+    }
+
+    /// The highest contrast within a pixel of each position.
+    pub fn contrasts(
+        &self,
+        positions: &[Point],
+        starlight: ArrayView2<f32>,
+        fwhm: f64,
+    ) -> Result<Vec<f32>> {
+        let (contrast, dim) = (self.contrast(starlight.view(), fwhm)?, self.0.dim());
+        let highest = |at| Window::around(at, 1, dim).pixels().map(&contrast).fold(0.0, f32::max);
+        Ok(positions.iter().map(|&[x, y]| nearest_pixel(x, y, dim).map_or(0.0, highest)).collect())
+    }
+
+    /// The peaks whose significance and contrast are above `threshold`, as `[x, y, significance]`,
+    /// highest first.
     pub fn peaks(
         &self,
         threshold: f32,
         starlight: ArrayView2<f32>,
         fwhm: f64,
     ) -> Result<Vec<[f64; 3]>> {
-        same_shape(self.0.dim(), starlight.dim())?;
+        let contrast = self.contrast(starlight.view(), fwhm)?;
         let map = Zip::from(&self.0)
             .par_map_collect(|pixel| pixel.tests().iter().map(Chi2::sigmas).fold(0.0, f32::max));
-        let nulls: [_; 3] = std::array::from_fn(|test| {
-            Null::new(move |at| Some(self.0.get(at)?.tests()[test]), starlight, fwhm)
-        });
-        let stands_out = |&at: &[usize; 2]| nulls.iter().any(|null| null.sigmas(at) > threshold);
+        let stands_out = |&at: &[usize; 2]| contrast(at) > threshold;
         let refine = |at: [usize; 2]| {
             let [dx, dy] = [[0, 1], [1, 0]].map(|step| vertex(map.view(), at, step));
             [at[1] as f64 + dx, at[0] as f64 + dy, map[at].into()]

@@ -22,9 +22,8 @@ pub fn correlate_into<T: Real>(
     taps: ArrayView2<T>,
 ) {
     let (dim, taps) = (out.dim(), taps.as_standard_layout());
-    let rows = taps.as_slice().expect(ROW_MAJOR).chunks(taps.ncols()).collect();
-    let (out, zeros) = (out.as_slice_mut().expect(ROW_MAJOR), vec![T::zero(); taps.ncols()]);
-    ARCH.dispatch(Correlation { out, dim, source, stride, taps: rows, zeros });
+    let out = out.as_slice_mut().expect(ROW_MAJOR);
+    ARCH.dispatch(Correlation { out, dim, source, stride, taps: taps.view() });
 }
 
 const ROW_MAJOR: &str = "the layout is standard";
@@ -34,9 +33,7 @@ struct Correlation<'a, T> {
     dim: (usize, usize),
     source: &'a [T],
     stride: usize,
-    taps: Vec<&'a [T]>,
-    /// A row of taps beyond the first and the last.
-    zeros: Vec<T>,
+    taps: ArrayView2<'a, T>,
 }
 
 impl<T: Real> Correlation<'_, T> {
@@ -44,23 +41,27 @@ impl<T: Real> Correlation<'_, T> {
     /// `VECTORS` each tap. The last ones are moved back to end with the output.
     #[inline(always)]
     fn blocks<S: Simd, const ROWS: usize, const VECTORS: usize>(self, simd: S) {
-        let (width, n) = (VECTORS * T::lanes::<S>(), self.zeros.len());
+        let (width, (height, n)) = (VECTORS * T::lanes::<S>(), self.taps.dim());
+        // Each place that a block reads, and the tap that each of its rows has for it.
+        let mut steps = Vec::with_capacity((height + ROWS - 1) * n);
+        for v in 0..height + ROWS - 1 {
+            steps.extend((0..n).map(|u| (v * self.stride + u, [T::zero(); ROWS])));
+        }
+        for row in 0..ROWS {
+            let taps = self.taps.as_slice().expect(ROW_MAJOR);
+            steps[row * n..].iter_mut().zip(taps).for_each(|(step, &tap)| step.1[row] = tap);
+        }
         let starts = |n: usize, size: usize| (0..n).step_by(size).map(move |i| i.min(n - size));
         for y in starts(self.dim.0, ROWS) {
             for x in starts(self.dim.1, width) {
                 let mut sums = [[T::zero().splat(simd); VECTORS]; ROWS];
-                for v in 0..self.taps.len() + ROWS - 1 {
-                    let mut taps = [&self.zeros[..n]; ROWS];
-                    for (row, taps) in taps.iter_mut().enumerate() {
-                        *taps = &self.taps.get(v.wrapping_sub(row)).unwrap_or(taps)[..n];
-                    }
-                    let line = &self.source[(y + v) * self.stride + x..][..width + n - 1];
-                    for (u, values) in (0..n).zip(line.windows(width)) {
-                        for (sums, taps) in sums.iter_mut().zip(taps) {
-                            let tap = taps[u].splat(simd);
-                            for (i, sum) in sums.iter_mut().enumerate() {
-                                *sum = T::fused(simd, [tap, T::load::<S>(values, i), *sum]);
-                            }
+                let source = &self.source[y * self.stride + x..];
+                for (offset, taps) in &steps {
+                    let values = &source[*offset..][..width];
+                    for (sums, tap) in sums.iter_mut().zip(taps) {
+                        let tap = tap.splat(simd);
+                        for (i, sum) in sums.iter_mut().enumerate() {
+                            *sum = T::fused(simd, [tap, T::load::<S>(values, i), *sum]);
                         }
                     }
                 }
@@ -81,11 +82,11 @@ impl<T: Real> WithSimd for Correlation<'_, T> {
         // The steps that blocks of this shape take, and the multiplications or loads of each.
         let cost = |&(rows, vectors): &(usize, usize)| {
             let blocks = height.div_ceil(rows) * width.div_ceil(vectors * lanes);
-            blocks * (self.taps.len() + rows - 1) * (rows * vectors).max(rows + 2 * vectors)
+            blocks * (self.taps.nrows() + rows - 1) * (rows * vectors).max(rows + 2 * vectors)
         };
         let fits = |&(rows, vectors): &(usize, usize)| rows <= height && vectors * lanes <= width;
-        match [(4, 3), (5, 2), (8, 1)].into_iter().filter(fits).min_by_key(cost) {
-            Some((4, 3)) => self.blocks::<S, 4, 3>(simd),
+        match [(4, 2), (5, 2), (8, 1)].into_iter().filter(fits).min_by_key(cost) {
+            Some((4, 2)) => self.blocks::<S, 4, 2>(simd),
             Some((5, 2)) => self.blocks::<S, 5, 2>(simd),
             Some(_) => self.blocks::<S, 8, 1>(simd),
             None if height >= 8 => self.blocks::<_, 8, 1>(pulp::Scalar::new()),

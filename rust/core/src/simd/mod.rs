@@ -5,10 +5,12 @@
 
 mod correlate;
 mod math;
+mod sort;
 mod sums;
 
 pub use correlate::{correlate, correlate_into};
 pub use math::{decay, ln};
+pub use sort::{sort_columns, sorting_network};
 pub use sums::{dot, weighted_sum};
 
 use std::sync::LazyLock;

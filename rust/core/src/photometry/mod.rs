@@ -1,17 +1,20 @@
 //! PSF photometry: the linear fit of known profiles at known positions.
 
+mod deblend;
+mod linear;
+
 use ndarray::Array2;
 use rayon::prelude::*;
 
 use crate::fit::{Gaussian, Sample, least_squares};
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
-use crate::linalg::Solver;
 use crate::noise::{Texture, model_variance};
 use crate::ois::{Difference, Kernel, convolve};
 use crate::psf::Psf;
 use crate::register::Point;
 use crate::simd;
+use linear::{Linear, pairwise, slopes};
 
 /// Pixels within this many FWHM of a source are fitted.
 const FIT_RADIUS: f64 = 2.0;
@@ -25,8 +28,6 @@ pub struct Scene<'a, 'f> {
     /// What turns `psf` into the frame's own.
     kernel: Option<&'a Kernel>,
     texture: Texture,
-    /// Whether a plane of sky is fitted under each source.
-    has_sky: bool,
     floor: f32,
     /// The major and minor FWHM at the centre.
     pub seeing: (f64, f64),
@@ -56,15 +57,15 @@ impl Measurement {
 }
 
 impl<'a, 'f> Scene<'a, 'f> {
-    /// A frame with a sky, whose own PSF is `psf`.
+    /// A frame whose own PSF is `psf`.
     pub fn direct(frame: &'a Frame<'f>, psf: &'a Psf) -> Self {
-        Self::new(frame, psf, None, Texture::of(frame), true)
+        Self::new(frame, psf, None, Texture::of(frame))
     }
 
     /// A difference. `psf` is the reference's if `of_reference`, and otherwise the epoch's.
     pub fn difference(difference: &'a Difference<'f>, psf: &'a Psf, of_reference: bool) -> Self {
         let kernel = of_reference.then_some(&difference.kernel);
-        Self::new(&difference.frame, psf, kernel, difference.texture, false)
+        Self::new(&difference.frame, psf, kernel, difference.texture)
     }
 
     fn new(
@@ -72,11 +73,9 @@ impl<'a, 'f> Scene<'a, 'f> {
         psf: &'a Psf,
         kernel: Option<&'a Kernel>,
         texture: Texture,
-        has_sky: bool,
     ) -> Self {
         let seeing = psf.moffat().fwhm();
-        let mut scene =
-            Self { frame, psf, kernel, texture, has_sky, floor: frame.error_floor(), seeing };
+        let mut scene = Self { frame, psf, kernel, texture, floor: frame.error_floor(), seeing };
         scene.seeing = scene.central_seeing().unwrap_or(seeing);
         scene
     }
@@ -143,7 +142,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         // A neighbour's core is fitted too, or only its wing would fix its flux.
         let reach = if sources.len() > 1 { radius + fwhm } else { radius };
         let window = Window::around(at, reach.ceil() as usize, self.frame.dim());
-        let mut terms: Vec<Vec<f32>> = sources
+        let terms: Vec<Vec<f32>> = sources
             .iter()
             .map(|&source| self.profile(source, &window).into_iter().collect())
             .collect();
@@ -176,9 +175,6 @@ impl<'a, 'f> Scene<'a, 'f> {
         let coverage = measured_power / simd::dot(&terms[0], &terms[0])
             * inside(0, nx)
             * inside(1, self.frame.dim().0);
-        if self.has_sky {
-            terms.extend([vec![1.0; pixels.dx.len()], pixels.dx.clone(), pixels.dy.clone()]);
-        }
         match (coverage > 0.02).then(|| self.fit(&pixels, &terms)).flatten() {
             Some(fit) => Measurement { coverage, flags: core_flags, ..fit },
             None => Measurement::missing(core_flags),
@@ -201,7 +197,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]))?;
         let weight = weights(&first.solve(&pixels.value).1);
         let linear = Linear::new(terms, &weight)?;
-        let (flux, residual) = linear.solve(&pixels.value);
+        let (fluxes, residual) = linear.solve(&pixels.value);
 
         // The flux is a weighted sum of pixels. These are its weights, each times the pixel's error.
         let covariance = linear.solver.covariance(0);
@@ -217,17 +213,13 @@ impl<'a, 'f> Scene<'a, 'f> {
             (simd::dot(&weighted, &residual) / stiffness, f64::from(unit) / stiffness.sqrt())
         };
         Some(Measurement {
-            flux,
+            flux: fluxes[0],
             error: f64::from(unit) * (covariance[0] * self.texture.factor(influence.view())).sqrt(),
             chi2: simd::dot(&pulls, &pulls) / freedom.max(1.0),
             modes: pixels.deformations(&terms[0]).map(mode),
             ..Measurement::missing(0)
         })
     }
-}
-
-fn pairwise(a: &[f32], b: &[f32], f: impl Fn(f32, f32) -> f32) -> Vec<f32> {
-    a.iter().zip(b).map(|(&a, &b)| f(a, b)).collect()
 }
 
 /// A window's pixels, row by row. Those that are not fitted have an error of zero.
@@ -251,53 +243,11 @@ impl Pixels {
 
     /// The change of `profile` as it moves in x, moves in y, and widens.
     fn deformations(&self, profile: &[f32]) -> [Vec<f32>; 3] {
-        // Five pixels give each slope: three would flatten that of a sharp star.
-        let [along_x, along_y] = [1, self.dim.1].map(|step| {
-            let mut change = vec![0.0; profile.len()];
-            if let Some(inner) = change.get_mut(2 * step..profile.len().saturating_sub(2 * step)) {
-                let taps = [-1.0, 8.0, 0.0, -8.0, 1.0].map(|tap| tap / 12.0);
-                simd::weighted_sum(inner, profile, &taps, step);
-            }
-            change
-        });
+        let [along_x, along_y] = slopes(profile, self.dim.1);
         let widening =
             |i: usize| self.dx[i] * along_x[i] + self.dy[i] * along_y[i] - 2.0 * profile[i];
         let widening = (0..profile.len()).map(widening).collect();
         [along_x, along_y, widening]
-    }
-}
-
-/// The weighted least squares of a few images.
-struct Linear<'a> {
-    terms: &'a [Vec<f32>],
-    weighted: Vec<Vec<f32>>,
-    solver: Solver,
-}
-
-impl<'a> Linear<'a> {
-    fn new(terms: &'a [Vec<f32>], weight: &[f32]) -> Option<Self> {
-        let weighted: Vec<_> =
-            terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
-        let entry = |i: usize, j: usize| {
-            if j <= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
-        };
-        let solver = Solver::new(faer::Mat::from_fn(terms.len(), terms.len(), entry).as_ref())?;
-        Some(Self { terms, weighted, solver })
-    }
-
-    fn model(&self, coefficients: &[f64]) -> Vec<f32> {
-        let mut model = vec![0.0; self.terms[0].len()];
-        for (term, &coefficient) in self.terms.iter().zip(coefficients) {
-            model.iter_mut().zip(term).for_each(|(sum, term)| *sum += coefficient as f32 * term);
-        }
-        model
-    }
-
-    /// The first coefficient of the fit to `values`, and what the fit leaves of them.
-    fn solve(&self, values: &[f32]) -> (f64, Vec<f32>) {
-        let rhs: Vec<f64> = self.weighted.iter().map(|term| simd::dot(term, values)).collect();
-        let solution = self.solver.solve(&rhs);
-        (solution[0], pairwise(values, &self.model(&solution), |value, model| value - model))
     }
 }
 
@@ -318,8 +268,9 @@ mod tests {
             [[x, y, 300.0], [x + 4.0, y + 1.0, 900.0]]
         };
         let stars: Vec<_> = (0..625).flat_map(pair).collect();
-        let frame =
+        let mut frame =
             resample(&star_field(&stars, 790, 3.5, 1), &Transform::shift(0.5, 0.5, (780, 780)));
+        frame.data -= 100.0;
         let psf =
             Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, 3.5, 50.0), frame.dim()).unwrap();
         let positions: Vec<Point> = stars.iter().map(|&[x, y, _]| [x - 0.5, y - 0.5]).collect();
@@ -339,7 +290,8 @@ mod tests {
 
     #[test]
     fn the_step_leads_to_the_star_and_a_position_outside_has_no_flux() {
-        let frame = star_field(&[[20.2, 19.9, 1e5]], 40, 3.0, 1);
+        let mut frame = star_field(&[[20.2, 19.9, 1e5]], 40, 3.0, 1);
+        frame.data -= 100.0;
         let psf =
             Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, 3.0, 50.0), frame.dim()).unwrap();
         let found =

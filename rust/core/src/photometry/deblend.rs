@@ -1,0 +1,125 @@
+//! The flux of a source in a frame that has all its other stars too.
+
+use ndarray::Array2;
+use rayon::prelude::*;
+
+use super::linear::{Linear, pairwise, slopes};
+use super::{RESOLUTION, Scene};
+use crate::filter::{FWHM_PER_SIGMA, gaussian_taps, local_maxima, noise_gain, smooth};
+use crate::flags;
+use crate::frame::{Window, nearest_pixel};
+use crate::register::Point;
+
+/// The pixels within this many FWHM are fitted.
+const REACH: f64 = 3.5;
+/// Each round adds the neighbours that the last one left, and moves the earlier ones.
+const ROUNDS: usize = 6;
+const MOST_STARS: usize = 36;
+/// A neighbour is this significant, where the PSF is believed to this fraction.
+const THRESHOLD: f32 = 4.0;
+const PSF_ERROR: f32 = 0.01;
+
+impl Scene<'_, '_> {
+    /// The flux and its error at each position, fitted with a plane of sky and with all stars that
+    /// can be found around it. NaN where the frame has no measured pixel.
+    pub fn deblend(&self, positions: &[Point]) -> Vec<[f64; 2]> {
+        positions.par_iter().map(|&at| self.deblend_one(at).unwrap_or([f64::NAN; 2])).collect()
+    }
+
+    fn deblend_one(&self, position: Point) -> Option<[f64; 2]> {
+        let (frame, fwhm) = (self.frame, self.fwhm());
+        let at = nearest_pixel(position[0], position[1], frame.dim())?;
+        let core = Window::around(at, (0.5 * fwhm) as usize, frame.dim());
+        core.pixels().find(|&p| flags::measured(frame.mask[p]))?;
+        let window = Window::around(at, (REACH * fwhm).ceil() as usize, frame.dim());
+        let plane = |f: &dyn Fn([usize; 2]) -> f32| window.pixels().map(f).collect::<Vec<_>>();
+        // Errors are taken in units of the central one, so that no product leaves `f32`.
+        let (values, unit) = (plane(&|p| frame.data[p]), frame.white_error()[at].max(self.floor));
+        let errors = plane(&|p| match flags::measured(frame.mask[p]) {
+            true => frame.white_error()[p].max(self.floor),
+            false => f32::INFINITY,
+        });
+        let lowest = crate::stats::quantile(&mut values.clone(), 0.1);
+        let weight = pairwise(&errors, &values, |error, value| {
+            ((error / unit).powi(2) + (PSF_ERROR * (value - lowest) / unit).powi(2)).recip()
+        });
+        let [ys, xs] = [0, 1].map(|axis| plane(&|p| p[axis] as f32 - at[axis] as f32));
+
+        let (mut stars, mut found) = (vec![position], None);
+        for round in 0..ROUNDS {
+            // Each star has its profile and the two ways it can move.
+            let mut terms = Vec::new();
+            for &star in &stars {
+                let profile: Vec<f32> = self.profile(star, &window).into_iter().collect();
+                let moves = slopes(&profile, window.x.len());
+                terms.push(profile);
+                terms.extend(moves);
+            }
+            terms.extend([vec![1.0; xs.len()], xs.clone(), ys.clone()]);
+            let linear = Linear::new(&terms, &weight)?;
+            let (fitted, residual) = linear.solve(&values);
+            let influence =
+                pairwise(&linear.model(&linear.solver.covariance(0)), &weight, |a, w| a * w);
+            let noise =
+                pairwise(&influence, &errors, |a, error| if a == 0.0 { 0.0 } else { a * error });
+            found = Some([fitted[0], crate::simd::dot(&noise, &noise).sqrt()]);
+
+            let mut next = vec![position];
+            let mut add = |star: Point| {
+                let apart = |other: &Point| (other[0] - star[0]).hypot(other[1] - star[1]);
+                if next.len() < MOST_STARS
+                    && next.iter().all(|other| apart(other) > RESOLUTION * fwhm)
+                {
+                    next.push(star);
+                }
+            };
+            for (star, fit) in stars.iter().zip(fitted.chunks(3)).skip(1).filter(|s| s.1[0] > 0.0) {
+                let step = |axis: usize| (fit[1 + axis] / fit[0]).clamp(-0.3 * fwhm, 0.3 * fwhm);
+                add([star[0] + step(0), star[1] + step(1)]);
+            }
+            // The last round only settles the stars that there are.
+            if round + 2 < ROUNDS {
+                let pulls = pairwise(&residual, &weight, |residual, w| residual * w.sqrt() / unit);
+                let pulls = Array2::from_shape_vec(window.dim(), pulls).ok()?;
+                let taps = gaussian_taps(0.6 * fwhm / FWHM_PER_SIGMA);
+                let map = smooth(pulls.view(), &taps);
+                let mut peaks = local_maxima(map.view(), THRESHOLD * noise_gain(&taps));
+                peaks.sort_by(|&a, &b| map[b].total_cmp(&map[a]));
+                for [y, x] in peaks {
+                    add([(window.x.start + x) as f64, (window.y.start + y) as f64]);
+                }
+            }
+            if next == stars {
+                break;
+            }
+            stars = next;
+        }
+        found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fit::Moffat;
+    use crate::psf::Psf;
+    use crate::testing::star_field;
+
+    #[test]
+    fn unknown_neighbours_are_found_and_leave_the_flux_alone() {
+        let stars = [
+            [30.2, 30.4, 5e3],
+            [33.6, 31.1, 2e4],
+            [27.0, 27.5, 8e3],
+            [29.0, 35.0, 1e5],
+            [41.0, 30.0, 5e4],
+        ];
+        let frame = star_field(&stars, 60, 3.0, 1);
+        let psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, 3.0, 50.0), (60, 60)).unwrap();
+        let found = Scene::direct(&frame, &psf).deblend(&stars.map(|[x, y, _]| [x, y]));
+        for ([flux, error], star) in found.into_iter().zip(stars) {
+            // A Moffat of this beta is within a percent of the stars' Gaussian.
+            assert!((flux - star[2]).abs() < 4.0 * error + 0.02 * star[2], "{flux} {error}");
+        }
+    }
+}
