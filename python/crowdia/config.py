@@ -22,6 +22,8 @@ class Settings(BaseModel):
 class FileRule(Settings):
     """What holds for some of the files, whatever their headers say."""
 
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
     match: str = "*"
     """A pattern such as "flat*" or "night2/*.fits", matched against the end of the path."""
     where: dict[str, str | float] = {}
@@ -36,15 +38,17 @@ class FileRule(Settings):
     """The name of the filter."""
     hdu: Annotated[int, Field(ge=0)] | None = None
     """The only HDU to read; 0 is the primary."""
-    exposure: NotNegative | None = None
+    exposure: Annotated[float, Field(ge=0, le=1e9)] | None = None
     """The exposure time [s]."""
     start: str | None = None
     """The start of the exposure, as 2024-05-13T07:12:01 [UTC]."""
-    time_offset: float | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year in a date such as 05/04/24."""
+    time_offset: Annotated[float, Field(ge=-1e10, le=1e10)] | None = None
     """What is added to the header's time [s]."""
-    ra: str | float | None = None
+    ra: float | str | None = None
     """The pointing, as "hh:mm:ss" or a number [deg]."""
-    dec: str | float | None = None
+    dec: float | str | None = None
     """The pointing, as "+dd:mm:ss" or a number [deg]."""
     gain: Positive | None = None
     """The gain [e-/ADU]."""
@@ -58,6 +62,8 @@ class FileRule(Settings):
     """The overscan, in the same form, or "none"."""
     done: list[Step] | None = None
     """The calibration steps that have been applied already."""
+    colour: bool | None = None
+    """Whether the pixels are a colour mosaic, which is refused."""
 
 
 class Input(Settings):

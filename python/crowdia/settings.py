@@ -1,5 +1,6 @@
 """Settings from presets, TOML files and ``section.key=value``, and back to TOML."""
 
+import datetime
 import difflib
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -51,16 +52,44 @@ def load_config(
     else:
         given, origin = _read(Path(source)), f"{source}: "
     named = given.pop("preset", "default")
-    preset = preset or str(named)
+    whose, preset = "" if preset else origin, preset or str(named)
     if preset not in PRESETS:
-        raise ConfigError(f"there is no preset {preset!r}; use {' or '.join(PRESETS)}")
+        raise ConfigError(f"{whose}there is no preset {preset!r}; use {' or '.join(PRESETS)}")
     values: dict[str, Any] = {}
     _merge(values, PRESETS[preset])
     _merge(values, given)
-    config = _validate(values, origin)
+    config = _validate(_tidied(values), origin)
+    if not overrides:
+        return config
+    rules = values.get("input", {}).get("files", [])
     for assignment in overrides:
         _merge(values, _assignment(assignment))
-    return _validate(values, "") if overrides else config
+    # Assignments to input.files.key make up one more rule.
+    if isinstance(values.get("input"), dict) and isinstance(values["input"].get("files"), dict):
+        values["input"]["files"] = [*rules, values["input"]["files"]]
+    return _validate(_tidied(values), "")
+
+
+def _tidied(values: dict[str, Any]) -> dict[str, Any]:
+    """The values, in which one item may have stood for a list, and a TOML time for its text."""
+    if not isinstance(table := values.get("input"), dict):
+        return values
+
+    def listed(within: dict[str, Any], *keys: str) -> None:
+        within |= {key: [within[key]] for key in keys if isinstance(within.get(key), str | dict)}
+
+    listed(table, "exclude", "files")
+    if isinstance(table.get("kinds"), dict):
+        listed(table["kinds"], *table["kinds"])
+    if isinstance(table.get("files"), list):
+        table["files"] = [dict(r) if isinstance(r, Mapping) else r for r in table["files"]]
+        for rule in (rule for rule in table["files"] if isinstance(rule, dict)):
+            listed(rule, "done")
+            if isinstance(rule.get("start"), datetime.date):
+                rule["start"] = rule["start"].isoformat()
+            if isinstance(rule.get("kind"), str):
+                rule["kind"] = rule["kind"].strip().lower()
+    return values
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -71,7 +100,7 @@ def _read(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(
             f'{path}: not valid TOML: {error}; write key = 1.5 or key = "text" with straight '
-            "quotes, as `crowdia config` shows"
+            "quotes, and / in paths, as `crowdia config` shows"
         ) from None
     for section, key in PATHS:
         table = values.get(section)
@@ -123,7 +152,15 @@ def _validate(values: dict[str, Any], origin: str) -> Config:
         raise ConfigError(f"{origin}{key}{shown} is wrong: {cause}") from None
     from crowdia.io.dialect import check
 
-    check(config.input)
+    for name, section in config:
+        for key, value in section:
+            given = values.get(name)
+            if isinstance(given, dict) and type(given.get(key)) is bool and type(value) is not bool:
+                raise ConfigError(f"{origin}{name}.{key} is wrong: it should be a number")
+    try:
+        check(config.input)
+    except ConfigError as error:
+        raise ConfigError(f"{origin}{error}") from None
     return config
 
 

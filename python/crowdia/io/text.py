@@ -32,4 +32,6 @@ def read_text(path: Path) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not Unicode text; save it as UTF-8") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
-    return text.translate({0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0x2212: "-"})
+    return text.translate(
+        {0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0x2212: "-", 0x2013: "-"}
+    )
