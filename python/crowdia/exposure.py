@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict
 
 Kind = Literal["bias", "dark", "flat", "science", "other"]
 Step = Literal["overscan", "bias", "dark", "flat", "cosmics"]
+#: The source of `Exposure.done` where no card tells of a step.
+HAS_ERRORS = "guessed, since it has errors"
 
 
 class Section(NamedTuple):
@@ -32,6 +34,17 @@ class Section(NamedTuple):
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return self.x1 <= shape[1] and self.y1 <= shape[0]
+
+    def holds(self, other: "Section") -> bool:
+        return (
+            self.x0 <= other.x0
+            and other.x1 <= self.x1
+            and self.y0 <= other.y0
+            and other.y1 <= self.y1
+        )
+
+    def moved(self, x: int, y: int) -> Self:
+        return self._replace(x0=self.x0 + x, x1=self.x1 + x, y0=self.y0 + y, y1=self.y1 + y)
 
     def overlaps(self, other: "Section") -> bool:
         return (
@@ -78,10 +91,16 @@ class Exposure(Record):
     dome: bool
     field: str
     filter: str
+    #: Whether a calibration frame is combined from several.
+    master: bool
     instrument: str
-    binning: tuple[int, int]
+    #: The camera's settings, by keyword.
+    readout: dict[str, str]
+    #: Of the detector, in the header's unit.
+    temperature: float | None
+    binning: tuple[int, int] | None
     #: The detector pixel (x, y) at which a subframe begins.
-    origin: tuple[int, int]
+    origin: tuple[int, int] | None
     amplifiers: tuple[Amplifier, ...]
     seconds: float | None
     #: Mid-exposure, UTC.
@@ -92,7 +111,7 @@ class Exposure(Record):
     ra: float | None
     dec: float | None
     done: tuple[Step, ...]
-    #: A bias level in ADU that was inferred from the noise.
+    #: A bias level in ADU that the header states, or that was inferred from the noise.
     pedestal: float = 0.0
     #: For each quantity, the keyword, setting or measurement that gave it.
     sources: dict[str, str]
@@ -117,6 +136,10 @@ class Exposure(Record):
         """The mean over the amplifiers, if each has a value."""
         values = [getattr(amplifier, quantity) for amplifier in self.amplifiers]
         return None if None in values else float(sum(values) / len(values))
+
+    def reads_like(self, other: "Exposure") -> bool:
+        """Whether the camera's settings agree, as far as both headers give them."""
+        return all(other.readout.get(key, value) == value for key, value in self.readout.items())
 
     def noting(self, *notes: str) -> Self:
         return self.but(notes=tuple(dict.fromkeys((*self.notes, *notes))))

@@ -28,9 +28,9 @@ def read(
     """Read a FITS image, with an error and flags for every pixel.
 
     The values are those of the file: nothing is subtracted or trimmed, except that several
-    amplifiers are joined into one frame without their overscans. Errors and masks are read if the
-    file has them. Otherwise the errors follow from the gain and the read noise, and any guess at
-    those is logged as a warning.
+    amplifiers are joined into one frame, each less its overscan and at their mean gain. Errors and
+    masks are read if the file has them. Otherwise the errors follow from the gain and the read
+    noise, and any guess at those is logged as a warning.
 
     Parameters
     ----------
@@ -57,6 +57,8 @@ def read(
         return products.frame_of(file)
     exposure, *others = describe(file, settings.input, hdu)
     raw = read_raw(exposure, file)
+    if exposure.kind in ("science", "flat") and detector.overscan_is_sky((exposure, raw)):
+        exposure = detector.without_sections(exposure)
     if not exposure.has_errors:
         exposure = detector.resolve(exposure, detector.measure([], [], [(exposure, raw)]))
     notes = [note for note in exposure.notes if not note.startswith(("the header has", "taken "))]

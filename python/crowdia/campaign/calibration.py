@@ -57,7 +57,11 @@ class Correction:
             uses[step] = MasterUse(
                 master.product, at, master.members[0].exposure.seconds if step == "dark" else None
             )
-        return cls(entry.exposure, uses, config, mask)
+        exposure = entry.exposure
+        if "bias" in uses or exposure.kind in ("bias", "dark"):
+            # A level that was guessed must not be taken away beside one that is measured.
+            exposure = exposure.but(pedestal=exposure.pedestal * ("bias" in exposure.done))
+        return cls(exposure, uses, config, mask)
 
     def parts(self) -> Result:
         """Its share of a recipe."""

@@ -1,6 +1,6 @@
 """Which frames come from one camera in one setup, what its detector is like, and their nights."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from crowdia.exposure import Exposure
 from crowdia.io.raw import read_raw
 from crowdia.stages import detector
 
-#: The frames of each kind from which a detector is measured.
-SAMPLES = {"bias": 2, "flat": 3, "science": 4}
+#: The science frames from which a detector is measured.
+SAMPLES = 4
 
 
 class Setup(NamedTuple):
     instrument: str
     detector: str
-    binning: tuple[int, int]
+    binning: tuple[int, int] | None
     shape: tuple[int, int]
     #: Of a subframe, if the header gives it.
     origin: tuple[int, int] | None
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
             exposure.detector,
             exposure.binning,
             exposure.shape,
-            exposure.origin if "origin_x" in exposure.sources else None,
+            exposure.origin,
             len(exposure.amplifiers),
             exposure.has_overscan or "overscan" in exposure.done,
         )
@@ -45,10 +45,14 @@ class Setup(NamedTuple):
     def window(self, other: "Setup") -> tuple[int, int] | None:
         """Where this setup's first pixel (x, y) lies in a frame of `other`, if that covers it."""
         named = {self.instrument, other.instrument} - {""}
-        if len(named) > 1 or (self.detector, self.binning) != (other.detector, other.binning):
+        if len(named) > 1 or len({self.binning, other.binning} - {None}) > 1:
             return None
-        if self.origin is None:
-            return (0, 0) if self.shape == other.shape else None
+        if self.detector != other.detector:
+            return None
+        if self.shape == other.shape and None in (self.origin, other.origin):
+            return 0, 0
+        if self.origin is None or (self.binning or (1, 1)) != (other.binning or (1, 1)):
+            return (0, 0) if (self.shape, self.origin) == (other.shape, other.origin) else None
         x, y = np.subtract(self.origin, other.origin or (0, 0)).tolist()
         inside = x + self.shape[1] <= other.shape[1] and y + self.shape[0] <= other.shape[0]
         return (x, y) if inside and min(x, y) >= 0 else None
@@ -56,8 +60,8 @@ class Setup(NamedTuple):
     def __str__(self) -> str:
         where = f" from {self.origin}" if self.origin and any(self.origin) else ""
         camera = f" of {self.instrument}" if self.instrument else ""
-        binning = f"binned {self.binning[0]} x {self.binning[1]}"
-        return f"{self.shape[1]} x {self.shape[0]} px{where} {binning}{camera}"
+        binning = f" binned {self.binning[0]} x {self.binning[1]}" if self.binning else ""
+        return f"{self.shape[1]} x {self.shape[0]} px{where}{binning}{camera}"
 
 
 def first_batch(entries: Iterable[Entry]) -> list[Entry]:
@@ -78,42 +82,70 @@ def spread(entries: list[Entry], count: int) -> list[Entry]:
 
 def characterise(shop: Workshop, entries: list[Entry]) -> None:
     """Give each entry its night, gain, read noise and saturation."""
-    setups: dict[tuple[Setup, bool], list[Entry]] = defaultdict(list)
+    groups: dict[tuple[Setup, bool, str], list[Entry]] = defaultdict(list)
     for entry in entries:
-        setups[Setup.of(entry.exposure), "bias" in entry.exposure.done].append(entry)
+        own = entry.exposure
+        groups[Setup.of(own), "bias" in own.done, str(own.readout)].append(entry)
     tasks = []
-    for (setup, reduced), group in setups.items():
-        chosen = {}
-        for kind, count in SAMPLES.items():
-            own = first_batch(
-                e for e in group if e.exposure.kind == kind and not e.exposure.has_errors
-            )
-            # Flats of one filter, taken in a row, differ only in level and noise.
-            filters = [entry.exposure.filter for entry in own]
-            common = [e for e in own if e.exposure.filter == max(filters, key=filters.count)]
-            chosen[kind] = spread(own, count) if kind == "science" else common[:count]
+    for key, group in groups.items():
+        kin = [other for other in groups.values() if _shares_detector(group[0], other[0])]
+        chosen = _samples(group, sorted(kin, key=lambda other: other is not group))
         frames = {kind: [entry.exposure for entry in some] for kind, some in chosen.items()}
         essence = {kind: [entry.essence() for entry in some] for kind, some in chosen.items()}
-        tasks.append(
-            Task(partial(_measure, frames), f"detector/{setup!r}/{reduced}", recipe(**essence))
-        )
-    results = list(shop.each("Measuring the detector", tasks, len(tasks), alone=True))
-    found = {
-        key: detector.Measured(**r.get("measured", {}))
-        for key, r in zip(setups, results, strict=True)
-    }
-    for (setup, reduced), group in setups.items():
-        # Calibration frames of another size share the detector of the science frames.
-        kin = (
-            m
-            for (s, _), m in found.items()
-            if m.gains and s.amplifiers == setup.amplifiers and s.window(setup)
-        )
-        measured = found[setup, reduced]
-        measured = measured if measured.gains else next(kin, measured)
+        tasks.append(Task(partial(_measure, frames), f"detector/{key!r}", recipe(**essence)))
+    results = shop.each("Measuring the detector", tasks, len(tasks), alone=True)
+    found = [
+        (group, detector.Measured(**result.get("measured", {})))
+        for group, result in zip(groups.values(), list(results), strict=True)
+    ]
+    for group, measured in found:
+        if not measured.gains:
+            # Biases and darks tell no gain, but the frames that they correct may.
+            lent = (m for other, m in found if m.gains and _shares_detector(other[0], group[0]))
+            lender = next(lent, measured)
+            measured = measured.but(gains=lender.gains, gain_from=lender.gain_from)
         for entry in group:
             entry.known = detector.resolve(entry.exposure, measured)
     _assign_nights(entries)
+
+
+def _shares_detector(entry: Entry, other: Entry) -> bool:
+    """Whether `other` covers the same pixels, read in the same way, and is calibrated as far."""
+    one, two = entry.exposure, other.exposure
+    a, b = Setup.of(one), Setup.of(two)
+    alike = (a.amplifiers, a.levelled, "bias" in one.done) == (
+        b.amplifiers,
+        b.levelled,
+        "bias" in two.done,
+    )
+    return alike and a.window(b) is not None and one.reads_like(two)
+
+
+def _samples(group: list[Entry], kin: list[list[Entry]]) -> dict[str, list[Entry]]:
+    """The frames from which the detector of `group` is measured."""
+
+    def of(kind: str, groups: list[list[Entry]]) -> list[Entry]:
+        for frames in groups:
+            plain = (e for e in frames if e.exposure.kind == kind and not e.exposure.has_errors)
+            if found := first_batch(plain):
+                return found
+        return []
+
+    darks = [] if Setup.of(group[0].exposure).levelled else of("dark", kin)
+    shortest = min((entry.exposure.seconds or 0.0 for entry in darks), default=0.0)
+    zeros = of("bias", kin) or [e for e in darks if (e.exposure.seconds or 0.0) == shortest]
+    # A master tells the bias level, but has too little noise.
+    single = [entry for entry in zeros if not entry.exposure.master]
+    flats = [entry for entry in of("flat", kin) if not entry.exposure.master]
+    # Flats of one filter, taken in a row, differ only in level and noise.
+    filters = Counter(entry.exposure.filter for entry in flats).most_common(1)
+    flats = [entry for entry in flats if entry.exposure.filter == filters[0][0]]
+    return {
+        "bias": single[:2] or zeros[:1],
+        # A pair from each end, since twilight flats at one end are often too bright or too faint.
+        "flat": list(dict.fromkeys(flats[:2] + flats[-2:])),
+        "science": spread(of("science", [group]), SAMPLES),
+    }
 
 
 def _measure(frames: dict[str, list[Exposure]]) -> Result:

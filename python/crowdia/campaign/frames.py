@@ -8,6 +8,7 @@ import numpy as np
 
 from crowdia.campaign.inventory import Entry
 from crowdia.campaign.ledger import Result
+from crowdia.campaign.names import safe
 from crowdia.campaign.workshop import Task, Workshop, recipe
 from crowdia.io.tables import table_of, write_table
 
@@ -45,7 +46,7 @@ def row(entry: Entry) -> dict[str, Any]:
         "status": "used" if entry.used else "rejected",
         "reason": "" if entry.used else entry.reason or "no science frame is corrected with it",
         "field": entry.field_name,
-        "filter": entry.filter_name or (exposure.filter if exposure else ""),
+        "filter": entry.filter_name or (safe(exposure.filter, "filter") if exposure else ""),
         "mjd": number(exposure.mjd if exposure else None),
         "exposure": number(exposure.seconds if exposure else None),
     }

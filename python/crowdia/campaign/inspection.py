@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from crowdia.campaign.cameras import Setup
 from crowdia.campaign.inventory import Entry
 from crowdia.campaign.masters import STAGES
 from crowdia.campaign.plan import Plan
@@ -64,6 +65,7 @@ def _file(entry: Entry) -> Iterator[str]:
             "saturation",
             numbers("saturation", "ADU") or numbers("ceiling", "ADU, the largest integer"),
         ),
+        "setup": ("frame", str(Setup.of(exposure))),
         "data_section": ("data section", sections([amplifier.data for amplifier in amplifiers])),
         "bias_section": ("overscan", sections([amplifier.overscan for amplifier in amplifiers])),
         "pointing": (

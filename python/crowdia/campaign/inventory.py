@@ -15,12 +15,12 @@ from crowdia.campaign.ledger import Result
 from crowdia.campaign.workshop import Task, Workshop, recipe
 from crowdia.config import Config, Input
 from crowdia.errors import InputError
-from crowdia.exposure import Exposure, Section
+from crowdia.exposure import Exposure
 from crowdia.io.describe import describe
 from crowdia.io.dialect import SETTING, is_fits_name, matches, stem
-from crowdia.io.hdus import MAX_UNPACKED_BYTES, File
+from crowdia.io.hdus import MAX_UNPACKED_BYTES, File, is_gzipped_fits
 from crowdia.io.raw import read_raw
-from crowdia.stages.detector import overscan_is_sky
+from crowdia.stages.detector import overscan_is_sky, without_sections
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,9 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     for path in children:
         if path.is_dir():
             yield from _walk(path, seen)
-        elif is_fits_name(path):
+        elif is_fits_name(path) or (
+            path.suffix.lower() == ".gz" and path.is_file() and is_gzipped_fits(path)
+        ):
             yield path
 
 
@@ -111,6 +113,9 @@ def take(shop: Workshop, inputs: Sequence[Path], files: list[Path], config: Conf
     """An entry for each image in `files`, and in the files that earlier runs were given."""
     records = _identify(shop, inputs, files, config.input)
     paths = sorted(records, key=lambda path: (records[path]["batch"], path))
+    for rule in config.input.files:
+        if not any(matches(path, rule.match) for path in paths):
+            log.warning("input.files: no file matches %r; is it misspelt?", rule.match)
     tasks = (
         Task(
             partial(_survey, path, config.input),
@@ -139,6 +144,7 @@ def take(shop: Workshop, inputs: Sequence[Path], files: list[Path], config: Conf
                     f"no bias, dark, flat or science frame ({source}); input.files can set its kind"
                 )
     _reject_repeats(shop, [entry for entry in entries if not entry.reason])
+    _reject_reductions([entry for entry in entries if not entry.reason])
     _check_overscans(shop, [entry for entry in entries if not entry.reason])
     return entries
 
@@ -223,6 +229,26 @@ def _reject_repeats(shop: Workshop, entries: list[Entry]) -> None:
             entry.reject(f"a duplicate: the same exposure as {entry.twin.label}, which is used")
 
 
+def _reject_reductions(entries: list[Entry]) -> None:
+    """Of a raw frame and its calibrated copy, the raw one is used if there are flats for it."""
+    filters = {entry.exposure.filter for entry in entries if entry.exposure.kind == "flat"}
+    groups: dict[Any, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        own = entry.exposure
+        if own.kind == "science" and own.mjd is not None:
+            groups[round(own.mjd * 86400), own.filter, own.detector, own.instrument].append(entry)
+    for group in groups.values():
+        if len({entry.exposure.done for entry in group}) == len(group) > 1:
+            sign = 1 if group[0].exposure.filter in filters else -1
+            kept, *copies = sorted(group, key=lambda e: (e.batch, sign * len(e.exposure.done)))
+            for entry in copies:
+                entry.twin = kept
+                entry.reject(
+                    f"a duplicate: {kept.label}, which is used, is the same exposure at another "
+                    "stage of calibration; input.exclude chooses between them"
+                )
+
+
 def _pixel_digest(exposure: Exposure) -> Result:
     return {"digest": hashlib.sha256(read_raw(exposure)[0].data.tobytes()).hexdigest()}
 
@@ -235,19 +261,21 @@ def _check_overscans(shop: Workshop, entries: list[Entry]) -> None:
         if lit and first.overscan and entry.exposure.sources["bias_section"] != SETTING:
             groups[entry.exposure.instrument, first.shape, first.data, first.overscan].append(entry)
     for group in groups.values():
-        samples = [
-            e for e in group if e.exposure.kind == "flat" and e.batch == group[0].batch
-        ] or group
-        exposure = samples[0].exposure
-        task = Task(
-            partial(_look, exposure),
-            f"overscan/{samples[0].identity}",
-            recipe(**samples[0].essence()),
+        # The frame with the most light shows best whether the overscan has any.
+        sample = max(
+            (entry for entry in group if entry.batch == group[0].batch),
+            key=lambda entry: (entry.exposure.kind == "flat", entry.exposure.seconds or 0.0),
         )
-        if shop.one("", task).get("sky") and len(exposure.amplifiers) == 1:
-            for entry in entries:
-                if _same_sections(entry.exposure, exposure):
-                    entry.known = without_sections(entry.exposure)
+        same = [entry for entry in entries if _same_sections(entry.exposure, sample.exposure)]
+        looked = [sample, *[entry for entry in same if entry.exposure.kind == "bias"][:1]]
+        task = Task(
+            partial(_look, [entry.exposure for entry in looked]),
+            f"overscan/{sample.identity}",
+            recipe(frames=[entry.essence() for entry in looked]),
+        )
+        if shop.one("", task).get("sky"):
+            for entry in same:
+                entry.known = without_sections(entry.exposure)
 
 
 def _same_sections(one: Exposure, other: Exposure) -> bool:
@@ -259,15 +287,5 @@ def _same_sections(one: Exposure, other: Exposure) -> bool:
     )
 
 
-def _look(exposure: Exposure) -> Result:
-    return {"sky": overscan_is_sky((exposure, read_raw(exposure)))}
-
-
-def without_sections(exposure: Exposure) -> Exposure:
-    first = exposure.amplifiers[0]
-    whole = Section.whole(first.shape)
-    sources = {key: value for key, value in exposure.sources.items() if "section" not in key}
-    keyword = exposure.sources["bias_section"]
-    note = f"the overscan ({keyword}) shows sky; the sections are ignored as stale"
-    amplifier = first.but(data=whole, place=whole, overscan=None)
-    return exposure.but(amplifiers=(amplifier,), sources=sources).noting(note)
+def _look(exposures: list[Exposure]) -> Result:
+    return {"sky": overscan_is_sky(*((exposure, read_raw(exposure)) for exposure in exposures))}

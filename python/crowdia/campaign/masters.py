@@ -12,6 +12,7 @@ from crowdia.campaign.plan import Master, Needs, Plan
 from crowdia.campaign.workshop import Product, Task, Workshop, recipe
 from crowdia.config import Config
 from crowdia.errors import FitError, InputError
+from crowdia.exposure import Exposure
 from crowdia.frame import Frame, Meta
 from crowdia.io import cards, products
 from crowdia.stages import calibrate, flats, zero
@@ -113,6 +114,13 @@ class _Job:
         header |= (
             {"FILTER": first.filter} if self.kind == "flat" else {"EXPTIME": first.seconds or 0.0}
         )
+        # With these the master finds its frames again, if it is given as an input.
+        header |= {"INSTRUME": first.instrument} if first.instrument else {}
+        for keys, pair in (
+            (("XBINNING", "YBINNING"), first.binning),
+            (("XORGSUBF", "YORGSUBF"), first.origin),
+        ):
+            header.update(zip(keys, pair or (), strict=False))
         steps = {
             "bias": ("overscan",) * first.has_overscan,
             "dark": ("bias",),
@@ -130,8 +138,7 @@ class _Job:
         if self.kind == "bias":
             return member.assembled()[0], None
         frame, exposure = member.assembled()
-        in_floats = exposure.amplifiers[0].ceiling is None
-        if self.kind == "flat" and in_floats and 0.2 < _core.levels(frame)[0] < UNIT_LEVEL:
+        if self.kind == "flat" and _is_normalised(frame, exposure):
             error = frame.error * exposure.has_errors
             return flats.normalise(Frame._of((frame.data, error, frame.mask, None)))[0], None
         settings = member.config.calibration.model_copy(update={"low_counts": None})
@@ -143,6 +150,13 @@ class _Job:
         frame, level = flats.normalise(frame)
         electrons = level * (exposure.mean("gain") or 1.0)
         return frame, flats.weakness(electrons, exposure.seconds, member.config.flat)
+
+
+def _is_normalised(flat: Frame, exposure: Exposure) -> bool:
+    """Whether a flat lies near one, and not because all counts were scaled to lie below one."""
+    if exposure.amplifiers[0].ceiling is not None or not 0.2 < _core.levels(flat)[0] < UNIT_LEVEL:
+        return False
+    return exposure.master or (exposure.mean("gain") or 1.0) < 1000
 
 
 def _enhance(parts: list[Product], product: Product, config: Config) -> Result:

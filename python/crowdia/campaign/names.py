@@ -17,8 +17,9 @@ def safe(text: str, fallback: str) -> str:
 
 
 def same_field(name: str) -> str:
-    """What ``M31``, ``m31`` and ``M 31`` have in common."""
-    return re.sub(r"[\s_]|-(?!\d)|(?<!\d)-", "", name).casefold()
+    """What ``M31``, ``m31``, ``M 31`` and ``M031`` have in common."""
+    joined = re.sub(r"[\s_]|-(?!\d)|(?<!\d)-", "", name).casefold()
+    return re.sub(r"^([a-z]+)0+(?=\d+$)", r"\1", joined)
 
 
 class Namer:

@@ -10,6 +10,7 @@ from crowdia.campaign.cameras import Setup
 from crowdia.campaign.inventory import Entry
 from crowdia.campaign.workshop import Product
 from crowdia.config import Config
+from crowdia.exposure import HAS_ERRORS, Exposure
 from crowdia.io.notation import iso
 from crowdia.stages.flats import FEWEST
 
@@ -17,6 +18,8 @@ from crowdia.stages.flats import FEWEST
 DONORS = 4
 #: Exposure times within this fraction of each other are the same.
 SAME_TIME = 0.02
+#: Dark current doubles in about 6 degrees; within this many it is the same.
+SAME_TEMPERATURE = 2.5
 
 
 @dataclass(eq=False)
@@ -63,7 +66,9 @@ class Plan:
     def _plan(self, entry: Entry) -> None:
         exposure = entry.exposure
         alike = exposure.kind, exposure.filter, exposure.seconds and round(exposure.seconds, 1)
-        key = Setup.of(exposure), entry.night, entry.batch, exposure.done, alike
+        state = str(exposure.readout), exposure.temperature and round(exposure.temperature)
+        done = exposure.done, exposure.sources.get("done")
+        key = Setup.of(exposure), entry.night, entry.batch, done, alike, state
         if key not in self._choices:
             self._choices[key] = self._choose(entry)
         self.needs[entry] = self._choices[key]
@@ -73,57 +78,61 @@ class Plan:
         order = ["bias", "dark", "flat", "science"]
         choosers = {"bias": self._bias, "dark": self._dark, "flat": self._flat}
         for step in order[: order.index(exposure.kind)]:
-            if step in exposure.done:
-                skipped.append(
-                    f"{step} skipped: applied already ({exposure.sources.get('done', 'errors')})"
-                )
+            pool, remark = self._pool(step, entry)
+            source = exposure.sources.get("done")
+            # Where the biases have errors too, errors are no sign of calibration.
+            raw = source == HAS_ERRORS and pool and pool[0].exposure.has_errors
+            if step in exposure.done and not raw:
+                skipped.append(f"{step} skipped: applied already ({source})")
                 continue
-            pool, why = self._pool(step, entry)
-            if (
-                pool
-                and step == "dark"
-                and "bias" not in masters
-                and not Setup.of(exposure).levelled
-            ):
+            if not pool:
+                skipped.append(f"{step} skipped: {remark}")
+                continue
+            skipped += [remark] * bool(remark)
+            if step != "dark" or self._loses_bias(pool[0]):
+                masters[step] = choosers[step](pool, entry)
+            elif "bias" in masters or Setup.of(exposure).levelled:
+                skipped.append("dark skipped: the dark frames are raw, and no bias frame fits them")
+            else:
                 # Such a dark holds the bias too, so it cannot be scaled; it stands in for the bias.
                 darks = _nearest_exposure(pool, exposure.seconds)
                 masters["bias"] = self._master("bias", self._nearest(darks, entry), "dark")
                 if not _same_time(darks[0].exposure.seconds, exposure.seconds):
                     skipped.append(f"darks of {darks[0].exposure.seconds} s stand in for the bias")
                 skipped = [note for note in skipped if not note.startswith("bias skipped")]
-            elif pool:
-                masters[step] = choosers[step](pool, entry)
-            else:
-                skipped.append(f"{step} skipped: {why}")
         return Needs(masters, tuple(skipped))
 
+    def _loses_bias(self, dark: Entry) -> bool:
+        return Setup.of(dark.exposure).levelled or bool(self._pool("bias", dark)[0])
+
     def _pool(self, kind: str, entry: Entry) -> tuple[list[Entry], str]:
-        """The frames of a kind that may correct `entry`, or why there are none."""
-        own = Setup.of(entry.exposure)
+        """The frames of a kind that may correct `entry`; why there are none, or are not ideal."""
+        exposure, own = entry.exposure, Setup.of(entry.exposure)
         groups = {setup: group for (k, setup), group in self._frames.items() if k == kind}
-        if kind == "flat" and groups:
-            wanted = entry.exposure.filter
-            groups = {
-                s: [e for e in group if e.exposure.filter == wanted] for s, group in groups.items()
-            }
-            if not any(groups.values()):
-                return [], f"there are no flats in the filter {wanted}"
-        groups = {setup: group for setup, group in groups.items() if group}
         if not groups:
             return [], f"there are no {kind} frames"
+        if kind == "flat":
+            groups = {
+                setup: same
+                for setup, group in groups.items()
+                if (same := [e for e in group if e.exposure.filter == exposure.filter])
+            }
+            if not groups:
+                return [], f"the flat frames are of other filters than {exposure.filter}"
         fitting = [
-            s for s in groups if own.window(s) and (kind == "flat" or s.levelled == own.levelled)
+            s for s in groups if own.window(s) and (kind != "bias" or s.levelled == own.levelled)
         ]
         if not fitting:
             other = next(iter(groups))
             differs = "of which only one has an overscan" if own.window(other) else f"not {own}"
             return [], f"the {kind} frames are {other}, {differs}"
-        pool = groups[
-            min(fitting, key=lambda setup: (groups[setup][0].batch, setup.shape != own.shape))
-        ]
+        fitting.sort(key=lambda s: (groups[s][0].batch, s.shape != own.shape, s != own))
+        pool = [other for setup in fitting for other in groups[setup]]
         tonight = (other.batch for other in pool if other.night == entry.night)
         horizon = max(entry.batch, min(other.batch for other in pool), *tonight)
-        return [other for other in pool if other.batch <= horizon], ""
+        pool, remark = _most_alike([other for other in pool if other.batch <= horizon], exposure)
+        setup = Setup.of(pool[0].exposure)
+        return [other for other in pool if Setup.of(other.exposure) == setup], remark
 
     def _nearest(self, pool: list[Entry], entry: Entry) -> list[Entry]:
         """The frames of the entry's night, and of the nearest nights until there are enough."""
@@ -176,6 +185,26 @@ class Plan:
             for member in members if kind != "bias" else ():
                 self._plan(member)
         return self._masters[key]
+
+
+def _most_alike(pool: list[Entry], exposure: Exposure) -> tuple[list[Entry], str]:
+    """The frames taken with the camera as it was for `exposure`, or all and what differs."""
+    kind, remark = pool[0].exposure.kind, ""
+    if kind != "flat":
+        if not (alike := [other for other in pool if other.exposure.reads_like(exposure)]):
+            theirs = pool[0].exposure.readout
+            keys = [key for key, own in exposure.readout.items() if theirs.get(key, own) != own]
+            remark = f"the {kind} frames have another {' and '.join(keys)}, but are used"
+        pool = alike or pool
+    if kind == "dark" and (own := exposure.temperature) is not None:
+        stated = ((other, other.exposure.temperature) for other in pool)
+        apart = {other: 0.0 if t is None else abs(t - own) for other, t in stated}
+        least = min(apart.values())
+        pool = [other for other in pool if apart[other] <= least + SAME_TEMPERATURE]
+        if least > SAME_TEMPERATURE:
+            remark = f"the dark frames are at a temperature {least:.0f} degrees away, but are used"
+    # A master among the frames that it was made from would count them twice.
+    return [other for other in pool if not other.exposure.master] or pool, remark
 
 
 def _by_distance(pool: list[Entry], entry: Entry, key: Callable[[Entry], Any]) -> list[list[Entry]]:

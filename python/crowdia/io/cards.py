@@ -105,6 +105,9 @@ class Values:
     def __contains__(self, key: str) -> bool:
         return key in self._images
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._images)
+
     def get(self, key: str) -> Value | None:
         return _parse(self._images[key])[0] if key in self._images else None
 

@@ -8,7 +8,7 @@ import erfa
 import numpy as np
 
 from crowdia.config import Input
-from crowdia.exposure import Amplifier, Exposure, Kind, Section, Step
+from crowdia.exposure import HAS_ERRORS, Amplifier, Exposure, Kind, Section, Step
 from crowdia.io import layout, notation, timing
 from crowdia.io.dialect import SETTING, WORDS, Reader, stem, words
 from crowdia.io.hdus import File, Unit
@@ -16,6 +16,8 @@ from crowdia.io.hdus import File, Unit
 STEPS: tuple[Step, ...] = get_args(Step)
 NO_FIELD = "field"
 NO_FILTER = "none"
+#: The longest exposure that is a bias, in seconds. CMOS cameras cannot expose for 0 s.
+BIAS_SECONDS = 0.005
 
 
 def describe(file: File, settings: Input, hdu: int | None = None) -> list[Exposure]:
@@ -36,29 +38,75 @@ def describe(file: File, settings: Input, hdu: int | None = None) -> list[Exposu
         parts = [amplifiers[i] for i in numbers]
         joined = parts if len(parts) == 1 else layout.mosaic(parts, [headers[i] for i in numbers])
         if joined:
-            detectors.append((chip, headers[numbers[0]], joined))
+            first = headers[numbers[0]]
+            first.notes += [note for i in numbers[1:] for note in headers[i].notes]
+            if len(numbers) == 1:
+                joined = _sharing(file, units[numbers[0]], first) or joined
+            detectors.append((chip, first, joined))
             continue
         names = [units[i].name for i in numbers]
         if len(set(names)) < len(names):
             names = [f"hdu{units[i].index}" for i in numbers]
         detectors += [(n, headers[i], [amplifiers[i]]) for n, i in zip(names, numbers, strict=True)]
     several = len(detectors) > 1
-    return [_exposure(file, name * several, *rest) for name, *rest in detectors]  # type: ignore[arg-type]
+    return [_exposure(file, name * several, header, own) for name, header, own in detectors]
+
+
+def _sharing(file: File, unit: Unit, header: Reader) -> list[Amplifier] | None:
+    """The amplifiers of a raw image that has a section for each."""
+    if _trimmed(header) or "overscan" in _done(header):
+        return None
+    suffixes = layout.suffixes(header, cast(tuple[int, int], unit.plane))
+    views = [header.of_amplifier(suffix) for suffix in suffixes]
+    amplifiers = [_amplifier(file, unit, view) for view in views]
+    # What lies outside one amplifier's section is the next amplifier.
+    named = all("outside" not in view.sources.get("bias_section", "outside") for view in views)
+    joined = layout.packed(amplifiers) if views and named else None
+    if joined:
+        header.sources |= views[0].sources
+    return joined
+
+
+def _trimmed(header: Reader) -> bool:
+    return "CRWFORMT" in header.values or _logged(header, "trim_log")
+
+
+def _gain(header: Reader) -> float | None:
+    """Electrons for each ADU."""
+    if header.rule.gain is None:
+        unit = str(header.values.get("BUNIT")).strip().lower()
+        if unit in ("electron", "electrons", "e-", "e"):
+            header.sources["gain"] = "BUNIT"
+            return 1.0
+    inverse_first = header.is_chosen("inverse_gain") and header.rule.gain is None
+    gain = None if inverse_first else header.number("gain")
+    if gain is None:
+        if not (inverse := header.number("inverse_gain")):
+            return None
+        key = header.sources["inverse_gain"]
+    elif re.search(r"\b(adu|dn|counts?)s?\s*(/|per\b)\s*e(?:\b|lec)", header.comment("gain")):
+        inverse, key = gain, header.sources["gain"]
+    else:
+        return gain
+    header.sources["gain"] = f"1 / {key}"
+    return 1 / inverse
+
+
+def _read_noise(header: Reader, gain: float | None) -> float | None:
+    """In electrons."""
+    noise = header.number("read_noise")
+    if noise and re.search(r"(?:[\[(]|\bin )(adu|dn)s?\b(?!\s*/)", header.comment("read_noise")):
+        return noise * gain if gain else None
+    return noise
 
 
 def _amplifier(file: File, unit: Unit, header: Reader) -> Amplifier:
     shape = cast(tuple[int, int], unit.plane)
-    trimmed = "CRWFORMT" in header.values or _logged(header, "trim_log")
     try:
-        data, overscan = layout.sections(header, shape, trimmed)
+        data, overscan = layout.sections(header, shape, _trimmed(header))
     except ValueError as error:
         raise file.refusal(f"{error}; correct the setting") from None
-    gain = header.number("gain")
-    if gain is None and (inverse := header.number("inverse_gain")):
-        gain, header.sources["gain"] = 1 / inverse, f"1 / {header.sources['inverse_gain']}"
-    unit_name = str(header.values.get("BUNIT")).strip().lower()
-    if unit_name in ("electron", "electrons", "e-") and header.sources.get("gain") != SETTING:
-        gain, header.sources["gain"] = 1.0, "BUNIT"
+    gain = _gain(header)
     saturation, linear = header.number("saturation"), header.number("linearity")
     if linear and header.sources.get("saturation") != SETTING and linear < (saturation or np.inf):
         saturation, header.sources["saturation"] = linear, header.sources["linearity"]
@@ -71,7 +119,7 @@ def _amplifier(file: File, unit: Unit, header: Reader) -> Amplifier:
         overscan=None if "overscan" in _done(header) else overscan,
         place=Section.whole(data.shape),
         gain=gain,
-        read_noise=header.number("read_noise"),
+        read_noise=_read_noise(header, gain),
         saturation=saturation,
         ceiling=scale * highest + zero if unit.bitpix in (8, 16) and scale > 0 else None,
         error_hdu=layout.companion(file, unit, layout.ERRORS, header.notes),
@@ -81,39 +129,50 @@ def _amplifier(file: File, unit: Unit, header: Reader) -> Amplifier:
 
 def _exposure(file: File, detector: str, header: Reader, amplifiers: list[Amplifier]) -> Exposure:
     pattern = (header.text("colour_pattern") or "").upper()
-    if sorted(pattern) == sorted("RGGB") and header.rule.kind is None:
-        raise file.refusal(f"a colour frame ({pattern} mosaic); extract one colour first")
+    if _is_bayer(pattern) if header.rule.colour is None else header.rule.colour:
+        raise file.refusal(
+            f"a colour frame ({pattern or 'Bayer'} mosaic); extract one colour first, "
+            "or set input.files.colour = false if it is none"
+        )
+    band = _filter(header)
+    if _is_bayer(band) and header.rule.colour is None:
+        header.notes.append(f"the filter {band} suggests a colour mosaic; extract one colour first")
     if malformed := header.values.malformed():
         header.notes.append(f"malformed header cards: {', '.join(sorted(malformed)[:5])}")
-    seconds = header.number("exposure", zero=True)
-    if seconds and re.search(
-        r"\[ms\]|\(ms\)|millisec", header.values.comment(header.sources["exposure"])
-    ):
-        seconds /= 1000
+    seconds = timing.duration(header)
     field = header.text("field") or ""
     kind, told = _kind(file.path, header, field, seconds)
     if seconds is None and kind != "bias":
         header.notes.append("the header has no exposure time; set input.keywords.exposure")
     noted = len(header.notes)
     mjd, day = timing.mid_exposure(header, seconds)
+    ra, dec = _pointing(header)
     if kind != "science":
         del header.notes[noted:]
-    ra, dec = _pointing(header)
     done = _done(header)
     if amplifiers[0].error_hdu is not None and not done and "CRWFORMT" not in header.values:
-        done = ("overscan", "bias")
-        header.notes.append("taken to be free of bias, since it has errors")
-    origin = [header.number(f"origin_{axis}", zero=True) or 0 for axis in "xy"]
+        done, header.sources["done"] = ("overscan", "bias"), HAS_ERRORS
+    offsets = [header.values.number(key) or 0.0 for key, _ in header.each("pedestal")]
+    x, y = (header.text(f"binning_{axis}") for axis in "xy")
+    binning = (_binning(x or y, 0), _binning(y or x, -1)) if x or y else None
+    said = {*words(f"{told} {field} {stem(file.path)}")}
+    combined = bool(said & {*WORDS["master"]}) or (header.number("combined") or 1) > 1
+    temperatures = (header.values.number(key) for key, _ in header.each("temperature"))
     return Exposure(
         path=str(file.path),
         detector=detector,
         kind=kind,
-        dome=bool({*words(f"{told} {field} {stem(file.path)}")} & {*WORDS["dome"]}),
+        dome=bool(said & {*WORDS["dome"]}),
         field=field or NO_FIELD,
-        filter=_filter(header),
+        filter=band,
+        master=combined and kind != "science",
         instrument=header.text("instrument") or "",
-        binning=(_binning(header.text("binning_x"), 0), _binning(header.text("binning_y"), -1)),
-        origin=(int(origin[0]), int(origin[1])),
+        readout=_readout(header) if len(amplifiers) == 1 else {},
+        temperature=next((value for value in temperatures if value is not None), None),
+        binning=binning,
+        origin=layout.origin(header, amplifiers[0], binning or (1, 1))
+        if len(amplifiers) == 1
+        else None,
         amplifiers=tuple(amplifiers),
         seconds=seconds,
         mjd=mjd,
@@ -121,9 +180,23 @@ def _exposure(file: File, detector: str, header: Reader, amplifiers: list[Amplif
         ra=ra,
         dec=dec,
         done=done,
+        pedestal=abs(min([0.0, *offsets])) if "bias" in done else 0.0,
         sources=header.sources,
         notes=tuple(dict.fromkeys(file.notes + header.notes)),
     )
+
+
+def _is_bayer(pattern: str) -> bool:
+    return sorted(pattern) == sorted("RGGB")
+
+
+def _readout(header: Reader) -> dict[str, str]:
+    found = {}
+    for key, value in header.each("readout"):
+        number = header.values.number(key)
+        if number is None or number == round(number):
+            found[key] = str(value) if number is None else f"{number:g}"
+    return found
 
 
 def _kind(path: Path, header: Reader, field: str, seconds: float | None) -> tuple[Kind, str]:
@@ -131,26 +204,41 @@ def _kind(path: Path, header: Reader, field: str, seconds: float | None) -> tupl
     if header.rule.kind:
         header.sources["kind"] = SETTING
         return header.rule.kind, ""
+    mend = "input.files can set the kind"
     stated = [(key, str(value), header.kind_of(str(value))) for key, value in header.each("kind")]
-    key, told, kind = next((item for item in stated if item[2]), ("", "", None))
     # Many cameras call every open-shutter frame an object, and every closed one a dark.
-    named = header.kind_of(field, alone=True)
-    if kind in (None, "science") and named not in (None, "science") and key not in header.chosen:
-        key, kind = header.sources["field"], named
-    if kind is None:
+    ranked = sorted(stated, key=lambda item: (item[0] not in header.chosen, item[2] == "science"))
+    key, told, kind = next((item for item in ranked if item[2]), ("", "", None))
+
+    def named(name: str) -> Kind | None:
+        found = header.kind_of(name, alone=True)
+        # An "offset field" is exposed, and a bias is not.
+        return None if found == "bias" and (seconds or 0) > 1 else found
+
+    own = named(field)
+    if own not in (None, "science") and kind in (None, "science") and key not in header.chosen:
+        if kind:
+            header.notes.append(f"taken for {own} by its object's name, against {key}; {mend}")
+        key, kind = header.sources["field"], own
+    elif kind is None:
         hints = (("file name", stem(path)), ("folder name", path.parent.name))
-        guesses = ((key, header.kind_of(name, alone=True)) for key, name in hints)
+        guesses = ((key, named(name)) for key, name in hints)
         key, kind = next((guess for guess in guesses if guess[1]), ("default", "science"))
         said = f"{stated[0][0]} = {stated[0][1]!r} is unknown" if stated else "no keyword says"
-        header.notes.append(f"taken for {kind} by {key}, as {said}; input.files can set the kind")
-    if seconds == 0 and (kind == "dark" or key == "default"):
-        key, kind = f"{key}, exposure of 0 s", "bias"
+        if key == "default" and seconds == 0:
+            key, kind = "the exposure of 0 s", "bias"
+        header.notes.append(f"taken for {kind} by {key}, as {said}; {mend}")
+    elif kind == "science" and (hint := named(stem(path))) in ("bias", "dark", "flat"):
+        header.notes.append(f"named like a {hint}, but taken for science by {key}; {mend}")
+    if kind == "dark" and seconds is not None and seconds <= BIAS_SECONDS:
+        key, kind = f"{key}, exposure of {seconds:g} s", "bias"
     header.sources["kind"] = key
     return kind or "science", told
 
 
 def _filter(header: Reader) -> str:
-    if name := header.text("filter"):
+    wheels_first = header.is_chosen("filter_wheels") and header.rule.filter is None
+    if not wheels_first and (name := header.text("filter")):
         return name
     wheels = [(key, str(value)) for key, value in header.each("filter_wheels")]
     closed = [
@@ -201,13 +289,20 @@ def _pointing(header: Reader) -> tuple[float | None, float | None]:
     pairs = zip(header.keywords["ra"], header.keywords["dec"], strict=False)
     solved = [("CRVAL1", "CRVAL2")] if str(values.get("CTYPE1")).startswith("RA--") else []
     for first, second in (*pairs, *solved):
-        hours = bool(re.search(r"\[h|\(h|hour", values.comment(first).lower()))
-        ra = notation.right_ascension(values.get(first), hours=hours and first != "CRVAL1")
+        value, comment = values.get(first), values.comment(first).lower()
+        hours = first != "CRVAL1" and bool(re.search(r"\[h|\(h|hour|\bhrs?\b", comment))
+        ra = notation.right_ascension(value, hours=hours)
         dec = notation.declination(values.get(second))
         if ra is None or dec is None or ra == dec == 0:
             continue
+        unit_known = hours or first == "CRVAL1" or "deg" in f"{first.lower()} {comment}"
+        if values.number(first) is not None and ra < 24 and not unit_known:
+            if solved:
+                continue
+            header.notes.append(f"{first} is taken as degrees, not hours; input.files.ra sets it")
         header.sources["pointing"] = f"{first}, {second}"
-        year = header.number("equinox") or 2000.0
+        epochs = (re.search(r"\d{4}(\.\d*)?", str(value)) for _, value in header.each("equinox"))
+        year = next((float(epoch[0]) for epoch in epochs if epoch), 2000.0)
         if 1850 < year < 2150 and year != 2000:
             precession = erfa.pmat76(*erfa.epj2jd(year))
             angles = erfa.c2s(precession.T @ erfa.s2c(*np.radians([ra, dec])))

@@ -1,5 +1,6 @@
 """A header, seen through the known spellings in dialect.toml and the user's rules."""
 
+import copy
 import difflib
 import fnmatch
 import re
@@ -19,8 +20,13 @@ _DIALECT = tomllib.loads(resources.files("crowdia.io").joinpath("dialect.toml").
 KEYWORDS: dict[str, list[str]] = _DIALECT["keywords"]
 KINDS: dict[Kind, list[str]] = _DIALECT["kinds"]
 WORDS: dict[str, list[str]] = _DIALECT["words"]
+SUFFIXED: dict[str, list[str]] = _DIALECT["suffixed"]
 #: The source of a value that the user gave.
 SETTING = "setting"
+#: A keyword that the user gives to one of these quantities no longer stands for the others.
+_RIVALS = ({"middle", "start", "end", "time_of_day"}, {"gain", "inverse_gain"})
+_KNOWN = {word for spellings in KINDS.values() for word in spellings} | {*WORDS["filler"]}
+_KNOWN_WORD = re.compile("|".join(sorted(_KNOWN, key=lambda word: (-len(word), word))))
 
 
 def check(settings: Input) -> None:
@@ -29,11 +35,15 @@ def check(settings: Input) -> None:
         for name in keywords.keys() - KEYWORDS.keys():
             nearest = difflib.get_close_matches(name, KEYWORDS, 1, 0)[0]
             raise ConfigError(f"input.keywords has no quantity {name!r}; did you mean {nearest}?")
+        if ("ra" in keywords) != ("dec" in keywords):
+            raise ConfigError("input.keywords names only one of ra and dec; name both")
     for rule in settings.files:
+        if (rule.ra is None) != (rule.dec is None):
+            raise ConfigError("input.files has only one of ra and dec; give both")
         forms: dict[str, tuple[Any, str]] = {
             "data_section": (notation.section, '"[17:528,1:520]" or "none"'),
             "bias_section": (notation.section, '"[4:13,1:520]" or "none"'),
-            "start": (lambda v: (m := notation.moment(v)) and m.timed, "2024-05-13T07:12:01"),
+            "start": (_is_plain_time, "2024-05-13T07:12:01"),
             "ra": (notation.right_ascension, '"18:15:29" or degrees'),
             "dec": (notation.declination, '"-25:17:06" or degrees'),
         }
@@ -45,11 +55,14 @@ def check(settings: Input) -> None:
                 raise ConfigError(f"input.files.{key} = {value!r} is wrong: write {example}")
 
 
+def _is_plain_time(value: str) -> bool:
+    time = notation.moment(value)
+    return bool(time and time.timed and not notation.order_is_open(value))
+
+
 def is_fits_name(path: Path) -> bool:
     suffixes = [suffix.lower() for suffix in path.suffixes[-2:]]
     if suffixes and suffixes[-1] in WORDS["packed_suffixes"]:
-        if len(suffixes) == 1:
-            return suffixes[0] == ".gz"
         suffixes.pop()
     return bool(suffixes) and suffixes[-1] in WORDS["suffixes"]
 
@@ -73,8 +86,14 @@ def matches(path: Path, pattern: str) -> bool:
 
 
 def words(text: str) -> list[str]:
-    """The words of a value or a name, in lower case. "DarkFlat_3" has two."""
-    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", text)]
+    """The words of a value or a name, in lower case. "DarkFlat_3" and "DARKFLAT" have two."""
+    found: list[str] = []
+    for word in map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", text)):
+        # A match from the left would take "darks" out of "darksky", and leave "ky".
+        splits = ([word[:i], word[i:]] for i in range(1, min(len(word), 12)))
+        parts = next((two for two in splits if {*two} <= _KNOWN), _KNOWN_WORD.findall(word))
+        found += parts if word not in _KNOWN and "".join(parts) == word else [word]
+    return found
 
 
 class Reader:
@@ -98,8 +117,27 @@ class Reader:
     def _prefer(self, keywords: dict[str, list[str] | str]) -> None:
         for quantity, keys in keywords.items():
             first = [_normal(key) for key in ([keys] if isinstance(keys, str) else keys)]
+            for rival in next((rivals for rivals in _RIVALS if quantity in rivals), {quantity}):
+                self.keywords[rival] = [key for key in self.keywords[rival] if key not in first]
             self.keywords[quantity] = first + self.keywords[quantity]
             self.chosen.update(first)
+
+    def of_amplifier(self, suffix: str) -> "Reader":
+        """The header as it is for one of several amplifiers that share an image."""
+        own = copy.copy(self)
+        own.sources, own.keywords = {}, dict(self.keywords)
+        for quantity, stems in SUFFIXED.items():
+            shared = [] if "section" in quantity else self.keywords[quantity]
+            own.keywords[quantity] = [stem + suffix for stem in stems] + shared
+        return own
+
+    def is_chosen(self, quantity: str) -> bool:
+        """Whether the header has a keyword that the user named for the quantity."""
+        return any(key in self.chosen for key, _ in self.each(quantity))
+
+    def comment(self, quantity: str) -> str:
+        """That of the card which gave the quantity, in lower case."""
+        return self.values.comment(self.sources.get(quantity, "")).lower()
 
     def _holds(self, key: str, pattern: str | float) -> bool:
         if not isinstance(pattern, str):
@@ -136,7 +174,7 @@ class Reader:
             return float(given)
         for key, _ in self.each(quantity):
             value = self.values.number(key)
-            if value is not None and (0 < value < 1e15 or (zero and value == 0)):
+            if value is not None and (1e-15 < value < 1e15 or (zero and value == 0)):
                 self.sources[quantity] = key
                 return value
         return None
@@ -148,7 +186,7 @@ class Reader:
             if any(word == text.strip().lower() or word in words(text) for word in whole):
                 return kind
         found = words(text)
-        known = {word for spellings in KINDS.values() for word in spellings} | {*WORDS["filler"]}
+        known = _KNOWN - {*WORDS["keyword_only"]}
         if alone and any(len(word) > 2 and word not in known for word in found):
             return None
         return next((kind for kind, spellings in KINDS.items() if {*found} & {*spellings}), None)

@@ -33,7 +33,7 @@ MAX_UNPACKED_BYTES = 16 * 2**30
 MAX_PACKING = 2000
 
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
+_END = re.compile(rb"(?:.{80})*?END[ \0]{5}", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,14 @@ class Unit:
     @property
     def scaling(self) -> tuple[float, float]:
         return self.values.number("BSCALE") or 1.0, self.values.number("BZERO") or 0.0
+
+
+def is_gzipped_fits(path: Path) -> bool:
+    try:
+        with gzip.open(path) as stream:
+            return stream.read(6) == b"SIMPLE"
+    except (OSError, EOFError, zlib.error):
+        return False
 
 
 class File:

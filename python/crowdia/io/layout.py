@@ -3,13 +3,15 @@
 import re
 from itertools import combinations
 
+import numpy as np
+
 from crowdia.exposure import Amplifier, Section
 from crowdia.io import notation
-from crowdia.io.dialect import SETTING, WORDS, Reader
+from crowdia.io.dialect import SETTING, SUFFIXED, WORDS, Reader
 from crowdia.io.hdus import File, Unit
 
 ERRORS = (*WORDS["error"], *WORDS["variance"], *WORDS["inverse_variance"])
-_COMPANIONS = (*ERRORS, *WORDS["mask"], "FLAGS", "WHITE", "KERNEL", "PSF", "WEIGHT", "WHT")
+_COMPANIONS = (*ERRORS, *WORDS["mask"], *WORDS["by_product"])
 
 
 def images(file: File, hdu: int | None) -> list[Unit]:
@@ -52,10 +54,21 @@ def companion(file: File, image: Unit, names: tuple[str, ...], notes: list[str])
     )
     between = [u for u in near if image.index < u.index < (following or len(file.units))]
     for unit in versioned or between or (near if len(near) == 1 and not version else []):
-        if unit.plane == image.plane:
+        if not (fault := _fault(file, unit, image)):
             return unit.index
-        notes.append(f"the extension {unit.name} has another shape than the image, and is ignored")
+        notes.append(f"the extension {unit.name} {fault}, and is ignored")
     return None
+
+
+def _fault(file: File, unit: Unit, image: Unit) -> str:
+    """Why a companion cannot be used. Some programs write one that is only a placeholder."""
+    if unit.plane != image.plane:
+        return "has another shape than the image"
+    if "CRWFORMT" in file.units[0].values:
+        return ""
+    if _role(unit) in ERRORS:
+        return "" if np.any(file.pixels(unit) > 0) else "has no positive value"
+    return "flags nearly every pixel" if np.mean(file.pixels(unit) != 0) > 0.9 else ""
 
 
 def error_kind(unit: Unit) -> str:
@@ -70,7 +83,11 @@ def sections(
 ) -> tuple[Section, Section | None]:
     """The exposed pixels and the overscan. Keywords that do not fit the array are stale."""
     whole = Section.whole(shape)
-    data, overscan = (_listed(header, name, trimmed) for name in ("data_section", "bias_section"))
+    data, overscan = (
+        _listed(header, f"{name}_section", shape, trimmed) for name in ("data", "bias")
+    )
+    if not (data or trimmed or header.rule.data_section):
+        data = _within_scans(header, shape)
     stale = [(key, found) for key, found in data + overscan if not found.fits(shape)]
     for key, found in stale:
         if key == SETTING:
@@ -106,10 +123,78 @@ def sections(
     return data[0][1], strip._replace(y0=strip.y0 + margin, y1=strip.y1 - margin)
 
 
-def _listed(header: Reader, quantity: str, trimmed: bool) -> list[tuple[str, Section]]:
+def _listed(
+    header: Reader, quantity: str, shape: tuple[int, int], trimmed: bool
+) -> list[tuple[str, Section]]:
     given = getattr(header.rule, quantity)
     values = [(SETTING, given)] if given else [] if trimmed else list(header.each(quantity))
-    return [(key, found) for key, value in values if (found := notation.section(value))]
+    found = []
+    for key, value in values:
+        # In IRAF's notation a star is the whole axis.
+        x, _, y = str(value).partition(",")
+        text = f"{x.replace('*', f'1:{shape[1]}')},{y.replace('*', f'1:{shape[0]}')}"
+        if section := notation.section(text if y else value):
+            found.append((key, section))
+        elif key != SETTING and re.search("[2-9]", str(value)):
+            header.notes.append(f"{key} is not understood; input.files.{quantity} can replace it")
+    return found
+
+
+def _within_scans(header: Reader, shape: tuple[int, int]) -> list[tuple[str, Section]]:
+    """The exposed pixels, if the header gives only the widths of what lies around them."""
+    names = ("prescan_x", "overscan_x", "prescan_y", "overscan_y")
+    left, right, below, above = (int(header.number(name) or 0) for name in names)
+    keys = [header.sources[name] for name in names if name in header.sources]
+    inner = Section(left, shape[1] - right, below, shape[0] - above)
+    return [(", ".join(keys), inner)] if keys and min(inner.shape) > 0 else []
+
+
+def suffixes(header: Reader, shape: tuple[int, int]) -> list[str]:
+    """Those of the amplifiers that share an image, if it has several: A and B, or 11 to 22."""
+    stems = "|".join(SUFFIXED["data_section"])
+    named = (re.fullmatch(rf"(?:{stems})([A-Z]|\d\d?)", key) for key in header.values)
+    found = {m[1]: notation.section(header.values.get(m[0])) for m in named if m}
+    whole = all(part and part.fits(shape) for part in found.values())
+    given = header.rule.data_section or header.rule.bias_section
+    return sorted(found) if len(found) > 1 and whole and not given else []
+
+
+def packed(amplifiers: list[Amplifier]) -> list[Amplifier] | None:
+    """Amplifiers that share an image, with the overscans between them closed up."""
+    columns = sorted({(a.data.x0, a.data.x1) for a in amplifiers})
+    rows = sorted({(a.data.y0, a.data.y1) for a in amplifiers})
+    joined = []
+    for amplifier in amplifiers:
+        x = sum(end - start for start, end in columns if start < amplifier.data.x0)
+        y = sum(end - start for start, end in rows if start < amplifier.data.y0)
+        height, width = amplifier.data.shape
+        joined.append(amplifier.but(place=Section(x, x + width, y, y + height)))
+    return joined if _fill_a_rectangle(joined) else None
+
+
+def origin(
+    header: Reader, amplifier: Amplifier, binning: tuple[int, int]
+) -> tuple[int, int] | None:
+    """The binned pixel (x, y) of the chip at which the exposed part begins, if it is given."""
+    x, y = (header.number(f"origin_{axis}", zero=True) for axis in "xy")
+    if x is not None:
+        return int(x), int(y or 0)
+    chip, read = notation.section(header.text("chip_section")), _read_out(header, amplifier)
+    if (
+        chip is None
+        or (chip.shape[1] // binning[0], chip.shape[0] // binning[1]) != read.shape[::-1]
+    ):
+        return None
+    data = amplifier.data
+    return chip.x0 // binning[0] + data.x0 - read.x0, chip.y0 // binning[1] + data.y0 - read.y0
+
+
+def _read_out(header: Reader, amplifier: Amplifier) -> Section:
+    """The pixels that a section on the detector describes: DATASEC, of which TRIMSEC is a part."""
+    data, outer = amplifier.data, notation.section(header.values.get("DATASEC"))
+    if outer and outer.fits(amplifier.shape) and outer.holds(data):
+        return outer
+    return data
 
 
 def _beside(part: Section, whole: Section) -> Section | None:
@@ -131,21 +216,31 @@ def mosaic(amplifiers: list[Amplifier], headers: list[Reader]) -> list[Amplifier
         places = [place for place in found if place]
         if len(places) < len(amplifiers):
             continue
-        x0, y0 = min(place.x0 for place in places), min(place.y0 for place in places)
-        joined = []
-        for amplifier, place in zip(amplifiers, places, strict=True):
-            # The sections count pixels before binning.
-            height, width = amplifier.data.shape
-            bin_y, bin_x = (
-                max(round(place.shape[0] / height), 1),
-                max(round(place.shape[1] / width), 1),
-            )
-            x, y = (place.x0 - x0) // bin_x, (place.y0 - y0) // bin_y
-            flips = place.flip_x != amplifier.data.flip_x, place.flip_y != amplifier.data.flip_y
-            joined.append(amplifier.but(place=Section(x, x + width, y, y + height, *flips)))
-        parts = [amplifier.place for amplifier in joined]
-        area = max(part.x1 for part in parts) * max(part.y1 for part in parts)
-        covered = sum(part.shape[0] * part.shape[1] for part in parts)
-        if covered >= 0.995 * area and not any(a.overlaps(b) for a, b in combinations(parts, 2)):
+        parts = [_placed(*three) for three in zip(amplifiers, headers, places, strict=True)]
+        x0, y0 = min(part.x0 for part in parts), min(part.y0 for part in parts)
+        joined = [
+            amplifier.but(place=part.moved(-x0, -y0))
+            for amplifier, part in zip(amplifiers, parts, strict=True)
+        ]
+        if _fill_a_rectangle(joined):
             return joined
     return None
+
+
+def _placed(amplifier: Amplifier, header: Reader, place: Section) -> Section:
+    """Where the exposed pixels lie on the binned detector. `place` counts unbinned pixels."""
+    data, read = amplifier.data, _read_out(header, amplifier)
+    if place.shape == data.shape:
+        read = data
+    bin_y, bin_x = (max(round(a / b), 1) for a, b in zip(place.shape, read.shape, strict=True))
+    flip_x, flip_y = place.flip_x != read.flip_x, place.flip_y != read.flip_y
+    x = place.x0 // bin_x + (read.x1 - data.x1 if flip_x else data.x0 - read.x0)
+    y = place.y0 // bin_y + (read.y1 - data.y1 if flip_y else data.y0 - read.y0)
+    return Section(x, x + data.shape[1], y, y + data.shape[0], flip_x, flip_y)
+
+
+def _fill_a_rectangle(amplifiers: list[Amplifier]) -> bool:
+    parts = [amplifier.place for amplifier in amplifiers]
+    area = max(part.x1 for part in parts) * max(part.y1 for part in parts)
+    covered = sum(part.shape[0] * part.shape[1] for part in parts)
+    return covered >= 0.995 * area and not any(a.overlaps(b) for a, b in combinations(parts, 2))

@@ -18,12 +18,13 @@ _DATES = [
     for pattern in (
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?|[a-z]{3})[-/.](?P<day>\d\d?)",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-        r"(?P<day>\d\d?)[-/. ](?P<month>\d\d?|[a-z]{3})[-/. ](?P<year>\d{4}|\d\d)",
+        r"(?P<day>\d\d?)[-/. ](?P<month>\d\d?|[a-z]{3,9})[-/. ](?P<year>\d{4}|\d\d)",
+        r"(?P<month>[a-z]{3,9})[-/. ]+(?P<day>\d\d?)[-/., ]+(?P<year>\d{4})",
     )
 ]
 _CLOCK = re.compile(
     r"(\d\d?)[:h -]?(\d\d)(?:[:m -]?(\d\d?(?:[.,]\d*)?)s?)?\s*([AP]M)?\s*"
-    r"(?:Z|UTC?|GMT)?(?:([+-])(\d\d):?(\d\d)?)?",
+    r"(?:Z|UTC?|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
 _ANGLE = re.compile(
@@ -72,31 +73,42 @@ def clock(value: object) -> Moment | None:
     return Moment(seconds / DAY, 10.0 ** -len(second.partition(".")[2]) if second else 60.0)
 
 
-def moment(value: object) -> Moment | None:
+def moment(value: object, order: str = "dmy") -> Moment | None:
     """A date with or without a time, a Julian date, or a modified Julian date.
 
-    Day and month are in the order of the FITS standard's old form, ``dd/mm/yy``, whose years run
-    from 1950 to 2049 here.
+    `order` is that of a date of three numbers that does not begin with a full year. The default is
+    the FITS standard's old form, ``dd/mm/yy``, whose years run from 1950 to 2049 here.
     """
     if (number := _number(value)) is not None and number < 1e7:
         mjd = number - JD_OF_MJD_ZERO if number > 2.4e6 else number
-        step = DAY if mjd == round(mjd) else DAY * _last_digit(number)
+        bare = mjd == round(mjd) or number == round(number)
+        step = DAY if bare else DAY * _last_digit(number)
         return Moment(mjd, step) if 10_000 < mjd < 100_000 else None
     found = next(filter(None, (date.fullmatch(str(value).strip()) for date in _DATES)), None)
     if not found:
         return None
-    year, month = int(found["year"]), found["month"].lower()
-    if len(found["year"]) == 2:
+    parts = {"d": found["day"], "m": found["month"].lower(), "y": found["year"]}
+    if found.start("day") == 0 and parts["m"].isdigit():
+        parts = dict(zip(order, parts.values(), strict=True))
+    year = int(parts["y"])
+    if len(parts["y"]) == 2:
         year += 1900 if year >= 50 else 2000
     try:
-        number = int(month) if month.isdigit() else _MONTHS.index(month) + 1
-        date = datetime.date(year, number, int(found["day"]))
+        number = int(parts["m"]) if parts["m"].isdigit() else _MONTHS.index(parts["m"][:3]) + 1
+        date = datetime.date(year, number, int(parts["d"]))
     except ValueError:
         return None
     time = clock(found["clock"]) if found["clock"] else Moment(0.0, DAY)
-    if time is None or year < 1880:
+    if time is None or not 1880 <= year < 2200:
         return None
     return Moment((date - MJD_ZERO).days + time.mjd, time.resolution)
+
+
+def order_is_open(value: object) -> bool:
+    """Whether a date is not in a form of the FITS standard, and another order gives another day."""
+    if re.match(r"\s*\d\d/\d\d/\d\d(?!\d)", str(value)):
+        return False
+    return len({moment(value, order) for order in ("dmy", "mdy", "ymd")} - {None}) > 1
 
 
 def iso(mjd: float, *, date_only: bool = False) -> str:
@@ -106,7 +118,7 @@ def iso(mjd: float, *, date_only: bool = False) -> str:
 
 def right_ascension(value: object, *, hours: bool = False) -> float | None:
     """Degrees, from sexagesimal hours or from a number of degrees (or of `hours`)."""
-    angle = _number(value)
+    angle = _degrees(value)
     if angle is None:
         angle, hours = _sexagesimal(value), not re.search("[d°]", str(value))
     if angle is None or not 0 <= angle <= (24 if hours else 360):
@@ -115,9 +127,13 @@ def right_ascension(value: object, *, hours: bool = False) -> float | None:
 
 
 def declination(value: object) -> float | None:
-    angle = _number(value)
+    angle = _degrees(value)
     angle = _sexagesimal(value) if angle is None else angle
     return angle if angle is not None and abs(angle) <= 90 else None
+
+
+def _degrees(value: object) -> float | None:
+    return _number(re.sub(r"(?:°|deg|d)$", "", str(value).strip()))
 
 
 def _sexagesimal(value: object) -> float | None:

@@ -1,5 +1,6 @@
 """The pixels of an input file, as they are stored."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,15 @@ from crowdia.exposure import Amplifier, Exposure
 from crowdia.flags import Flag
 from crowdia.frame import Frame, Meta
 from crowdia.io import cards, layout, products
-from crowdia.io.dialect import KEYWORDS
+from crowdia.io.dialect import KEYWORDS, SUFFIXED
 from crowdia.io.hdus import File
 
-_SECTIONS = (*KEYWORDS["data_section"], *KEYWORDS["bias_section"], *KEYWORDS["mosaic_section"])
+_SECTIONS = [
+    key for name, keys in KEYWORDS.items() if re.search("_section|scan_[xy]", name) for key in keys
+]
+_SUFFIXED = re.compile(
+    rf"(?:{'|'.join(SUFFIXED['data_section'] + SUFFIXED['bias_section'])})(?:[A-Z]|\d\d?)"
+)
 
 
 def read_raw(exposure: Exposure, file: File | None = None) -> list[Frame]:
@@ -20,7 +26,9 @@ def read_raw(exposure: Exposure, file: File | None = None) -> list[Frame]:
     file = file or File(Path(exposure.path))
     if products.is_frame(file):
         return [products.frame_of(file)]
-    frames = [_read(file, amplifier) for amplifier in exposure.amplifiers]
+    images = {amplifier.hdu: amplifier for amplifier in exposure.amplifiers}
+    read = {hdu: _read(file, amplifier) for hdu, amplifier in images.items()}
+    frames = [read[amplifier.hdu] for amplifier in exposure.amplifiers]
     first = file.units[exposure.amplifiers[0].hdu]
     text = cards.clean(first.text + file.units[0].text * bool(first.index))
     return [Frame._of(frames[0]._planes, Meta(text, exposure.done)), *frames[1:]]
@@ -51,7 +59,8 @@ def _read(file: File, amplifier: Amplifier) -> Frame:
 def assembled_cards(text: str, exposure: Exposure) -> str:
     """The header of the trimmed mosaic: without sections, and with a WCS that is still true."""
     first = exposure.amplifiers[0]
-    text = cards.without(text, *_SECTIONS)
+    suffixed = (key for key in cards.Values(text) if _SUFFIXED.fullmatch(key))
+    text = cards.without(text, *_SECTIONS, *suffixed)
     if first.place.flip_x or first.place.flip_y:
         return cards.with_wcs(text, "")
     step = first.data.x0 - first.place.x0, first.data.y0 - first.place.y0

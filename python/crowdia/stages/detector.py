@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from crowdia import _core
 from crowdia.exposure import Amplifier, Exposure, Record, Section
-from crowdia.frame import Floats, Frame
+from crowdia.frame import Floats, Frame, Image
 
 #: The side of the central part of an amplifier in which noise is measured.
 SAMPLE = 768
 #: No CCD has this many electrons for each ADU; a higher GAIN is a CMOS camera's setting.
 LARGEST_GAIN = 20.0
+#: The width of the exposed band that an overscan is compared with.
+BAND = 12
 FLATS, SKY = "measured from flats", "measured from the sky"
 
 Raw = tuple[Exposure, list[Frame]]
@@ -29,6 +31,8 @@ class Measured(Record):
     read_noise_from: str = ""
     saturation: float | None = None
     pedestal: float = 0.0
+    #: The sky's level and variance, if no bias level is known and the gain rests on their ratio.
+    sky: tuple[float, float] | None = None
 
 
 def clipped(values: ArrayLike, kappa: float = 5.0) -> tuple[float, float, int]:
@@ -36,38 +40,75 @@ def clipped(values: ArrayLike, kappa: float = 5.0) -> tuple[float, float, int]:
     return _core.clipped_stats(np.asarray(values, np.float32).ravel(), kappa)
 
 
-def overscan_is_sky(raw: Raw) -> bool:
-    """Whether the overscan has the level of the exposed pixels, and more than read noise."""
+def _pixel_noise(image: Image) -> float:
+    """The scatter from pixel to pixel along the longer axis, to which no slow drift adds."""
+    steps = np.diff(image, axis=int(image.shape[1] > image.shape[0]))
+    return float(clipped(steps[np.isfinite(steps)])[1] / np.sqrt(2))
+
+
+def overscan_is_sky(raw: Raw, bias: Raw | None = None) -> bool:
+    """Whether the overscan is like the exposed pixels next to it, with more than read noise.
+
+    One that is at the level of a `bias` is not.
+    """
     amplifier, frame = raw[0].amplifiers[0], raw[1][0]
-    if amplifier.overscan is None:
+    strip, data = amplifier.overscan, amplifier.data
+    if strip is None or len(raw[1]) > 1 or raw[0].sources["bias_section"] == "setting":
         return False
-    level, noise, _ = clipped(frame.data[amplifier.overscan.slices])
-    dark_end = np.quantile(frame.data[amplifier.data.slices][::3, ::3], 0.2)
-    expected = (
-        amplifier.read_noise / amplifier.gain if amplifier.read_noise and amplifier.gain else 0
-    )
-    return bool(noise > 1.5 * expected and dark_end < level)
+    if strip.x0 >= data.x1 or strip.x1 <= data.x0:
+        x = max(data.x1 - BAND, data.x0) if strip.x0 >= data.x1 else data.x0
+        band = strip._replace(x0=x, x1=min(x + BAND, data.x1))
+    else:
+        y = max(data.y1 - BAND, data.y0) if strip.y0 >= data.y1 else data.y0
+        band = strip._replace(y0=y, y1=min(y + BAND, data.y1))
+    inner, outer = frame.data[band.slices], frame.data[strip.slices]
+    level, scatter, _ = clipped(outer, 3.0)
+    if bias and level - clipped(bias[1][0].data[strip.slices], 3.0)[0] < 2 * scatter:
+        return False
+    gain = amplifier.gain
+    expected = amplifier.read_noise / gain if amplifier.read_noise and gain else 0
+    step = clipped(inner, 3.0)[0] - level
+    noise = _pixel_noise(outer)
+    # Light that raised the exposed pixels by this step would have raised their noise too.
+    small = step < max(3 * scatter, 0.2 * level)
+    alike = step < 0.5 * scatter or (small and _pixel_noise(inner) < 1.1 * noise)
+    return bool(noise > 1.5 * expected and alike)
+
+
+def without_sections(exposure: Exposure) -> Exposure:
+    """The exposure of a frame that proves to be trimmed already."""
+    first = exposure.amplifiers[0]
+    whole = Section.whole(first.shape)
+    sources = {key: value for key, value in exposure.sources.items() if "section" not in key}
+    keyword = exposure.sources["bias_section"]
+    note = f"the overscan ({keyword}) shows sky; the sections are ignored as stale"
+    amplifier = first.but(data=whole, place=whole, overscan=None)
+    return exposure.but(amplifiers=(amplifier,), sources=sources).noting(note)
 
 
 def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw]) -> Measured:
-    """The detector, from a few raw frames of each kind. Any of the lists may be empty."""
+    """The detector, from a few raw frames of each kind. Any of the lists may be empty.
+
+    Darks of one exposure time may stand in for the biases.
+    """
     exposure, frames = [*science, *flats, *biases][0]
     numbers = range(len(exposure.amplifiers))
     found = Measured(saturation=_saturation([*science, *flats]))
     if len(biases) >= 2:
         differences = (_centre(biases[0], i).data - _centre(biases[1], i).data for i in numbers)
         noises = [clipped(difference)[1] / np.sqrt(2) for difference in differences]
-        found = found.but(read_noises=tuple(noises), read_noise_from="measured from biases")
+        origin = f"measured from {'biases' if biases[0][0].kind == 'bias' else 'darks'}"
+        found = found.but(read_noises=tuple(noises), read_noise_from=origin)
     elif exposure.has_overscan:
         strips = zip(frames, exposure.amplifiers, strict=True)
-        noises = [clipped(frame.data[a.overscan.slices])[1] for frame, a in strips if a.overscan]
+        noises = [_pixel_noise(frame.data[a.overscan.slices]) for frame, a in strips if a.overscan]
         found = found.but(read_noises=tuple(noises), read_noise_from="measured from the overscan")
     if found.read_noises and not (len(noises) == len(numbers) and np.all(np.array(noises) > 0)):
         found = found.but(read_noises=None)
 
     def light(raw: Raw, i: int) -> Frame:
         """The centre of an amplifier, less its bias level and with saturation flagged."""
-        amplifier, zero = raw[0].amplifiers[i], 0.0
+        amplifier, zero = raw[0].amplifiers[i], raw[0].pedestal
         if amplifier.overscan:
             zero = clipped(raw[1][i].data[amplifier.overscan.slices])[0]
         if biases and "bias" not in raw[0].done:
@@ -83,19 +124,29 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
         _gain_of_flats([light(raw, i) for raw in flats], known[i], zero_known) for i in numbers
     ]
     if None not in gains:
-        return found.but(gains=tuple(gains), gain_from=FLATS)
+        found = found.but(gains=tuple(gains), gain_from=FLATS)
+        if zero_known:
+            return found
     curves = [_core.noise_curve(light(raw, i)) for raw in science for i in numbers]
+    curve = np.concatenate([np.empty((0, 3)), *curves])
+    if not len(curve):
+        return found
+    level, variance = np.median(curve[:, :2], axis=0).tolist()
+    if found.gains:
+        pedestal = level - float(np.mean(found.gains)) * variance
+        return found.but(pedestal=pedestal if pedestal > 0.1 * abs(level) else 0.0)
     first = exposure.amplifiers[0]
-    stated = (
-        first.read_noise / first.gain if first.read_noise and first.gain not in (None, 1) else None
-    )
+    trusted = first.gain if first.gain and 1 != first.gain <= LARGEST_GAIN else None
+    stated = first.read_noise / trusted if first.read_noise and trusted else None
     noise = float(np.mean(found.read_noises)) if found.read_noises else stated
-    gain, constant = _line(np.concatenate([np.empty((0, 3)), *curves]), noise, zero_known)
+    gain, constant = _line(curve, noise, zero_known)
     if gain is None:
         return found
     found = found.but(gains=(gain,) * len(numbers), gain_from=SKY)
     if constant < 0:
         return found.but(pedestal=gain * ((noise or 0.0) ** 2 - constant))
+    if not zero_known and _slope(curve) is None:
+        return found.but(sky=(level, variance))
     if noise is None and constant > 0:
         return found.but(
             read_noises=(float(np.sqrt(constant)),) * len(numbers), read_noise_from=SKY
@@ -130,7 +181,7 @@ def _gain_of_flats(flats: list[Frame], noise: float | None, zero_known: bool) ->
     points = []
     for first, second in pairwise(flat for flat in flats if flat.usable.mean() > 0.9):
         a, b = (_core.levels(flat)[0] for flat in (first, second))
-        if min(a, b) < 20 or first.shape != second.shape:
+        if first.shape != second.shape or not min(a, b) > 3 * _pixel_noise(first.data):
             continue
         # Neighbours two apart have the same illumination, and share no charge.
         difference = np.where(
@@ -208,14 +259,31 @@ def resolve(exposure: Exposure, measured: Measured) -> Exposure:
         sources[name] = origin
         return list(found)
 
-    stated, firm = exposure.mean("gain") or 1.0, measured.gain_from == FLATS
-    ratio = stated / np.mean(measured.gains or stated)
-    doubtful = stated == 1 or stated > LARGEST_GAIN or (firm and not 2 / 3 < ratio < 1.5)
-    chosen = choose("gain", measured.gains, measured.gain_from, 1.12 if firm else 1.3, doubtful)
+    stated, pedestal = exposure.mean("gain"), exposure.pedestal
+    given = sources.get("gain") in ("setting", "BUNIT")
+    if stated and stated > LARGEST_GAIN and not (given or measured.gains):
+        notes.append(f"{sources['gain']} = {stated:g} is taken for a camera's setting, not a gain")
+        stated = None
+        exposure = exposure.but(amplifiers=tuple(a.but(gain=None) for a in exposure.amplifiers))
+    found, firm = measured.gains, measured.gain_from == FLATS
+    ratio = (stated or 1.0) / float(np.mean(found or stated or 1.0))
+    placeholder = not given and (stated in (None, 1) or (stated or 0) > LARGEST_GAIN)
+    in_integers = exposure.amplifiers[0].ceiling is not None
+    if measured.sky and in_integers and stated and not placeholder and ratio < 0.8:
+        # A raw sky is less noisy than its level says, because part of that level is bias.
+        floor = ((exposure.mean("read_noise") or 0.0) / stated) ** 2
+        found, pedestal = None, measured.sky[0] - stated * max(measured.sky[1] - floor, 0.0)
+    # Smoothing or stacking lowers the sky's noise. Only a wrong gain leaves it far too high, and
+    # only counts that were scaled to lie between 0 and 1 leave it a thousand times too low.
+    low, high = (2 / 3, 1.5) if firm else (1e-3, 2.5)
+    overrule = placeholder or not low < ratio < high
+    chosen = choose("gain", found, measured.gain_from, 1.12 if firm else 1.3, overrule)
     if None in chosen and not exposure.has_errors:
         sources["gain"] = "assumed"
         notes.append("gain guessed: 1 e-/ADU, as nothing tells it; --gain sets it")
     gains = [gain or 1.0 for gain in chosen]
+    if measured.sky and sources.get("gain") == SKY:
+        notes.append("that gain is too high if the frames hold a bias level; add bias frames")
 
     direct = measured.read_noise_from != SKY
     noises = [n * g for n, g in zip(measured.read_noises or (), gains, strict=False)] or None
@@ -226,9 +294,9 @@ def resolve(exposure: Exposure, measured: Measured) -> Exposure:
         sources["read_noise"] = "assumed"
         notes.append("read noise guessed: negligible beside the sky; --read-noise sets it")
 
-    pedestal = 0.0
     if measured.pedestal and 0.75 < np.mean(gains) / np.mean(measured.gains or 1) < 1.33:
         pedestal = measured.pedestal
+    if pedestal != exposure.pedestal:
         notes.append(f"bias level guessed: {pedestal:.0f} ADU from the noise; add bias frames")
     amplifiers = tuple(
         amplifier.but(gain=float(gain), read_noise=float(noise or 0.0))
