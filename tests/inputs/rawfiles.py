@@ -1,0 +1,118 @@
+"""Small FITS files, written by astropy as a camera would write them."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+from astropy.io import fits
+from crowdia.campaign.run import calibrate, make_plan, opened
+from crowdia.io.describe import describe
+from crowdia.io.hdus import File
+from crowdia.io.notation import iso
+from crowdia.io.tables import read_table
+from crowdia.settings import load_config
+from crowdia.simulate.optics import Optics, scatter_stars
+
+SHAPE = (96, 96)
+NIGHT = 60443.3
+RAMP = np.arange(1000, 1000 + 20 * 30, dtype=np.uint16).reshape(20, 30)
+
+
+def header(cards):
+    """Cards from a mapping; a value may be a pair with a comment, or None to leave it out."""
+    made = fits.Header()
+    for key, value in cards.items():
+        if value is not None:
+            made[f"HIERARCH {key}" if len(key) > 8 else key] = value
+    return made
+
+
+def write(path, data=RAMP, cards=None, extensions=()):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        hdus = fits.HDUList([fits.PrimaryHDU(data, header(cards or {})), *extensions])
+        hdus.writeto(path, overwrite=True, output_verify="ignore")
+    return path
+
+
+def image(data, name=None, cards=None):
+    return fits.ImageHDU(data, header(cards or {}), name)
+
+
+def exposures(path, **settings):
+    return describe(File(path), load_config({"input": settings}).input)
+
+
+def understood(folder, cards, name="a.fits", **settings):
+    """What is made of a frame with these cards."""
+    (exposure,) = exposures(write(folder / name, RAMP, cards), **settings)
+    return exposure
+
+
+def says(exposure, words):
+    return any(words in note for note in exposure.notes)
+
+
+@cache
+def stars(shape=SHAPE, brightest=3e4):
+    """Starlight in electrons."""
+    places = scatter_stars(np.random.default_rng(0), shape[0] * shape[1] // 400, shape, 2e3, 2e4)
+    places[0] = 0.4 * shape[1], 0.6 * shape[0], brightest
+    return Optics(3.5).render(places, shape)
+
+
+class Observer:
+    """Writes frames, a minute apart, of a camera whose levels are in ADU."""
+
+    def __init__(self, folder, gain=2.0, noise=8.0, bias=1000.0, shape=SHAPE, **cards):
+        self.folder, self.gain, self.noise, self.bias = folder, gain, noise, bias
+        self.shape, self.cards, self.count = shape, cards, 0
+        self.rng = np.random.default_rng(1)
+
+    def counts(self, electrons):
+        arrived = self.rng.poisson(electrons, self.shape) + self.rng.normal(
+            0, self.noise, self.shape
+        )
+        return arrived / self.gain + self.bias
+
+    def take(self, kind, electrons=0.0, seconds=0.0, cards=None, night=0, store=None, name=None):
+        self.count += 1
+        start = iso(NIGHT + night + self.count / 1440)
+        usual = {"IMAGETYP": kind, "OBJECT": "M31", "FILTER": "R", "EXPTIME": seconds}
+        counts = self.counts(electrons)
+        data = store(counts) if store else np.clip(np.rint(counts), 0, 65535).astype(np.uint16)
+        path = self.folder / (name or f"{self.count:03}.fits")
+        return write(path, data, usual | {"DATE-OBS": start} | self.cards | (cards or {}))
+
+    def biases(self, count=2, **options):
+        return [self.take("bias", **options) for _ in range(count)]
+
+    def darks(self, seconds, count=3, rate=0.0, **options):
+        return [self.take("dark", rate * seconds, seconds, **options) for _ in range(count)]
+
+    def flats(self, levels=(2e4, 3e4, 4e4), response=1.0, **options):
+        return [self.take("flat", level * response, 5.0, **options) for level in levels]
+
+    def science(self, sky=1000.0, response=1.0, brightest=3e4, seconds=60.0, **options):
+        light = (sky + stars(self.shape, brightest)) * response
+        return self.take("light", light, seconds, **options)
+
+
+def surveyed(folder, **settings):
+    """The entry of each file by its label, and the plan."""
+    config = load_config({"input": settings})
+    with opened(folder, None, config, jobs=1) as (shop, entries):
+        return {entry.label: entry for entry in entries}, make_plan(shop, entries, config)
+
+
+def known(path, **settings):
+    """What is made of a frame among the others of its folder."""
+    return surveyed(path.parent, **settings)[0][path.name].exposure
+
+
+def calibrated(inputs, output, **settings):
+    """The rows of frames.ecsv by file, after calibration without the search for cosmics."""
+    config = load_config({"cosmics.enabled": False, "input": settings})
+    calibrate([inputs], output, config, 1, None, None)
+    return {row["file"]: row for row in read_table(output / "frames.ecsv")}
