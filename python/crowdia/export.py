@@ -5,14 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from crowdia.errors import ConfigError
+from crowdia.errors import ConfigError, InputError
 from crowdia.io import cards
 from crowdia.io.atomic import write_text, writing
-from crowdia.io.tables import as_text, table_of
+from crowdia.io.tables import as_text
 from crowdia.results import Field, Results
 
 if TYPE_CHECKING:
@@ -22,6 +22,15 @@ SUFFIXES = {"ecsv": ".ecsv", "csv": ".csv", "votable": ".vot", "ds9": ".reg"}
 ALIASES = {"vot": "votable", "xml": "votable", "reg": "ds9", "regions": "ds9"}
 #: Light curves go into further files beyond this many points, so that memory stays bounded.
 POINTS = 500_000
+#: What tells a VOTable's reader which columns to plot on the sky and against time.
+UCDS = {
+    "source_id": "meta.id;meta.main",
+    "ra": "pos.eq.ra;meta.main",
+    "dec": "pos.eq.dec;meta.main",
+    "mjd": "time.epoch",
+}
+#: The radius of a region, in FWHM.
+RADIUS = 1.5
 
 
 def export(
@@ -35,31 +44,33 @@ def export(
     formats = [ALIASES.get(name.lower(), name.lower()) for name in formats or SUFFIXES]
     for name in set(formats) - SUFFIXES.keys():
         raise ConfigError(f"there is no format {name!r}; use {', '.join(SUFFIXES)}")
-    for name, field in results.fields.items():
-        sources = field.sources[[field._row(number) for number in only]] if only else field.sources
+    fields = results.fields.values() if results.fields else [results[None]]
+    for number in only or ():
+        if not any(number in field.sources["source_id"] for field in fields):
+            raise InputError(f"{results.path}: no source {number}; see source_id in sources.ecsv")
+    for field in fields:
+        name, ids = field.name, field.sources["source_id"]
+        rows = np.flatnonzero(np.isin(ids, only or ids))
         if "ds9" in formats:
+            radius = RADIUS * np.nanmedian(field.epochs["fwhm"].value)
             write_text(
-                path := folder / f"{name}_sources.reg",
-                regions(sources, 1.5 * field.epochs["fwhm"].mean()),
+                path := folder / f"{name}_sources.reg", _regions(field.sources[rows], radius)
             )
             yield path
         if not (kinds := [kind for kind in formats if kind != "ds9"]):
             continue
-        for label, table in _tables(field, sources, zero_point):
+        for label, table in _tables(field, rows, zero_point):
             for kind in kinds:
                 _write(path := folder / f"{name}_{label}{SUFFIXES[kind]}", table, kind)
                 yield path
 
 
-def _tables(field: Field, sources: Table, zero_point: float | None) -> Iterator[tuple[str, Table]]:
-    yield "sources", sources
-    ids, step = sources["source_id"].tolist(), max(POINTS // len(field.epochs), 1)
-    for start in range(0, len(ids), step):
-        curves = [field._columns(number, zero_point) for number in ids[start : start + step]]
-        table = table_of(
-            **{key: np.concatenate([curve[key] for curve in curves]) for key in curves[0]}
-        )
-        yield "lightcurves" + f"_{start // step + 1}" * (len(ids) > step), table
+def _tables(field: Field, rows: Any, zero_point: float | None) -> Iterator[tuple[str, Table]]:
+    yield "sources", field.sources[rows]
+    step = max(POINTS // len(field.epochs), 1)
+    for number, start in enumerate(range(0, max(len(rows), 1), step), 1):
+        label = "lightcurves" + f"_{number}" * (len(rows) > step)
+        yield label, field._points(rows[start : start + step], zero_point)
 
 
 def _write(path: Path, table: Table, kind: str) -> None:
@@ -69,16 +80,19 @@ def _write(path: Path, table: Table, kind: str) -> None:
     from astropy.io import votable
 
     with writing(path) as stream, cards.quietly():
-        votable.from_table(table).to_xml(stream)
+        document = votable.from_table(table)
+        for column in document.get_first_table().fields:
+            column.ucd = UCDS.get(column.name)
+        document.to_xml(stream)
 
 
-def regions(sources: Table, radius: float) -> str:
+def _regions(sources: Table, radius: float) -> str:
     """Circles on the reference, in DS9's pixels, which count from 1."""
     lines = ["# Region file format: DS9 version 4.1", "image"]
     for source in sources:
         if np.isfinite(source["x"]):
             colour = "cyan" if source["forced"] else "red" if source["flags"] else "green"
-            name = re.sub(r"[{};#\\]", "_", str(source["name"]))
+            name = re.sub(r"[{};#\\]|[^\S ]", "_", str(source["name"]))
             lines.append(
                 f"circle({source['x'] + 1:.3f},{source['y'] + 1:.3f},{radius:.2f}) "
                 f"# color={colour} text={{{name}}}"

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import tomllib
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from crowdia.errors import InputError
 from crowdia.frame import Frame, Image, PathLike
-from crowdia.io import products
-from crowdia.io.lightcurves import LightCurves
+from crowdia.io import lightcurves, products
 from crowdia.io.tables import read_table, table_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from astropy.timeseries import TimeSeries
     from matplotlib.figure import Figure
+
+ZeroPoint: TypeAlias = float | Mapping[str, float] | None
 
 
 class Stamps(NamedTuple):
@@ -65,7 +69,13 @@ class Field:
         return list(self.sources.meta["filters"])
 
     def reference(self, filter: str | None = None) -> Frame:
-        """The reference of a filter; by default, of the first."""
+        """The reference frame, whose pixels all positions refer to.
+
+        Parameters
+        ----------
+        filter
+            By default, the first.
+        """
         return products.read_frame(self.path / self._filter(filter) / "reference.fits")
 
     def _filter(self, name: str | None) -> str:
@@ -80,42 +90,50 @@ class Field:
             raise InputError(f"{self.path}: no source {source!r}; see sources.ecsv")
         return int(rows[0])
 
-    @cached_property
-    def _curves(self) -> LightCurves:
-        return LightCurves(self.path / "lightcurves.fits")
+    def _zero_points(self, given: ZeroPoint) -> dict[str, float]:
+        """The zero point of each filter that has one: those `given`, or else the run's."""
+        if isinstance(given, Mapping):
+            return {self._filter(name): float(value) for name, value in given.items()}
+        zero = _recorded_zero_point(self.path.parent / "config.toml") if given is None else given
+        if isinstance(zero, Mapping):
+            return {name: zero[name] for name in self.filters if name in zero}
+        return {} if zero is None else dict.fromkeys(self.filters, float(zero))
 
-    @cached_property
-    def _ranks(self) -> Any:
-        return np.argsort(np.argsort(self.sources["source_id"].value))
+    def _curves(self, rows: Any) -> NDArray[Any]:
+        """The stored points of these rows of the catalogue, by source and epoch."""
+        return lightcurves.read(self.path / "lightcurves.fits", self.sources["source_id"][rows])
 
-    def _columns(self, source: int | str, zero_point: Any) -> dict[str, Any]:
-        row = self._row(source)
-        columns = self._curves.columns(int(self._ranks[row]))
-        names = columns["filter"].tolist()
-        own = {name: self.sources[f"reference_flux_{name}"][row] for name in self.filters}
-        columns["total_flux"] = total = columns["flux"] + np.array([own[name] for name in names])
-        if zero_point is not None:
-            zero = (
-                [zero_point.get(n, np.nan) for n in names]
-                if hasattr(zero_point, "get")
-                else zero_point
-            )
-            positive = np.where(total > 0, total, np.nan)
+    def _points(self, rows: Any, zero_point: ZeroPoint = None) -> Table:
+        """The points of these rows of the catalogue, with total fluxes and any magnitudes."""
+        curves, zeros = self._curves(rows), self._zero_points(zero_point)
+        columns = lightcurves.columns(curves)
+        total, zero = columns["flux"].astype(float), np.full(curves.size, np.nan)
+        for name in self.filters:
+            own = columns["filter"] == name
+            reference = self.sources[f"reference_flux_{name}"].value[rows]
+            total[own] += np.repeat(reference, curves.shape[1])[own]
+            zero[own] = zeros.get(name, np.nan)
+        columns["total_flux"] = total
+        if zeros:
+            positive = np.where((total > 0) & np.isfinite(zero), total, np.nan)
             columns["mag"] = zero - 2.5 * np.log10(positive)
             columns["mag_err"] = 2.5 / np.log(10) * columns["flux_err"] / positive
-        return columns
+        return table_of(**columns)
 
-    def _points(self, source: int | str, filter: str | None, zero_point: Any) -> Table:
-        table = table_of(**self._columns(source, zero_point))
-        table.meta = {"field": self.name, "name": str(self.sources["name"][self._row(source)])}
-        return table if filter is None else table[table["filter"] == self._filter(filter)]
+    def _stamps(self, rows: Any) -> tuple[NDArray[Any], Image]:
+        """For these rows of the catalogue, the number of the epoch and its three stamps."""
+        file = products.open_product(self.path / "stamps.fits")
+        ids, epochs = products.array_of(file, "SOURCES").T
+        at = products.rows_of(file, ids, self.sources["source_id"][rows])
+        unit = products.extension(file, "STAMPS")
+        return epochs[at], products.mapped(file, unit, ">f4", unit.shape)[at].astype(np.float32)
 
     def light_curve(
         self,
         source: int | str,
         *,
         filter: str | None = None,
-        zero_point: float | dict[str, float] | None = None,
+        zero_point: ZeroPoint = None,
     ) -> TimeSeries:
         """The light curve of one source. No other is read.
 
@@ -126,41 +144,58 @@ class Field:
         filter
             Only the epochs of this filter. By default, all.
         zero_point
-            The magnitude of one count of the reference, or one for each filter.
+            The magnitude of one count of the reference, or one for each filter. By default,
+            the run's ``photometry.zero_point``.
 
         Returns
         -------
         astropy.timeseries.TimeSeries
             With ``time`` at mid-exposure in UTC, the columns of ``lightcurves.fits``,
             ``total_flux``, and with a zero point ``mag`` and ``mag_err``. Flagged points are
-            included; those of frames without a time have a masked one.
+            included; those of frames without a time have a masked one. Where the total flux is
+            not positive, the magnitude is NaN.
+
+        Raises
+        ------
+        InputError
+            If there is no such source or filter.
         """
         from astropy.time import Time
         from astropy.timeseries import TimeSeries
 
-        table = self._points(source, filter, zero_point)
+        row = self._row(source)
+        table = self._points([row], zero_point)
+        if filter is not None:
+            table = table[table["filter"] == self._filter(filter)]
         mjd = table["mjd"].value
         values = (
             mjd if np.isfinite(mjd).all() else np.ma.array(np.nan_to_num(mjd), mask=np.isnan(mjd))
         )
-        return TimeSeries(table, time=Time(values, format="mjd", scale="utc"), meta=table.meta)
-
-    @cached_property
-    def _stamps(self) -> tuple[Any, Any]:
-        file = products.open_product(self.path / "stamps.fits")
-        return products.array_of(file, "SOURCES"), products.array_of(file, "STAMPS")
+        meta = {"field": self.name, "name": str(self.sources["name"][row])}
+        return TimeSeries(table, time=Time(values, format="mjd", scale="utc"), meta=meta)
 
     def stamps(self, source: int | str) -> Stamps:
-        """The reference, the frame and the difference around a source (a number or a name)."""
-        row = self._row(source)
-        epoch, (reference, frame, difference) = self._stamps[0][row, 1], self._stamps[1][row]
+        """The pixels around a source at its most deviant epoch.
+
+        Parameters
+        ----------
+        source
+            Its ``source_id`` or its ``name``.
+
+        Returns
+        -------
+        Stamps
+            A named tuple of the arrays ``reference``, ``frame`` and ``difference``, and the
+            ``file`` of that epoch.
+        """
+        (epoch,), ((reference, frame, difference),) = self._stamps([self._row(source)])
         return Stamps(reference, frame, difference, str(self.epochs["file"][epoch]))
 
     def plot(
         self,
         source: int | str,
         *,
-        zero_point: float | dict[str, float] | None = None,
+        zero_point: ZeroPoint = None,
         fold: bool = False,
     ) -> Figure:
         """A figure of a source's good points and its stamps.
@@ -171,14 +206,37 @@ class Field:
             As for `light_curve`. With a zero point, magnitudes are shown.
         fold
             Whether time is folded on the source's period.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It is not known to pyplot; ``savefig`` writes it.
+
+        Raises
+        ------
+        InputError
+            If there is no such source, or no period to fold on.
         """
         from crowdia.report.figures import source_figure
 
-        period = float(self.sources["period"][self._row(source)]) if fold else None
-        return source_figure(self._points(source, None, zero_point), self.stamps(source), period)
+        row = self._row(source)
+        name, period = str(self.sources["name"][row]), float(self.sources["period"][row])
+        if fold and not period > 0:
+            raise InputError(f"{self.path}: {name} has no period; plot it without fold")
+        points = self._points([row], zero_point)
+        return source_figure(name, points, self.stamps(source), period if fold else None)
 
     def __repr__(self) -> str:
         return f"<Field {self.name} with {len(self.sources)} sources>"
+
+
+def _recorded_zero_point(path: Path) -> Any:
+    try:
+        return tomllib.loads(path.read_text("utf-8")).get("photometry", {}).get("zero_point")
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}); run crowdia again") from None
 
 
 class Results:
@@ -212,10 +270,10 @@ class Results:
     def __getitem__(self, name: str | None) -> Field:
         if name is None and len(self.fields) == 1:
             return next(iter(self.fields.values()))
+        if not self.fields:
+            raise InputError(f"{self.path}: holds no sources or light curves; use `crowdia run`")
         if name not in self.fields:
-            raise InputError(
-                f"{self.path}: choose a field among {', '.join(self.fields) or 'none'}"
-            )
+            raise InputError(f"{self.path}: choose a field among {', '.join(self.fields)}")
         return self.fields[name]
 
     @property
@@ -232,18 +290,54 @@ class Results:
         return vstack(list(tables), metadata_conflicts="silent")
 
     def light_curve(
-        self, source: int | str, *, field: str | None = None, **options: Any
+        self,
+        source: int | str,
+        *,
+        field: str | None = None,
+        filter: str | None = None,
+        zero_point: ZeroPoint = None,
     ) -> TimeSeries:
-        """`Field.light_curve` of `field`, or of the only one."""
-        return self[field].light_curve(source, **options)
+        """The light curve of one source, as an ``astropy.timeseries.TimeSeries``.
+
+        Parameters
+        ----------
+        source, filter, zero_point
+            As for `Field.light_curve`.
+        field
+            Needed if there are several.
+        """
+        return self[field].light_curve(source, filter=filter, zero_point=zero_point)
 
     def stamps(self, source: int | str, *, field: str | None = None) -> Stamps:
-        """`Field.stamps` of `field`, or of the only one."""
+        """The reference, the frame and the difference around a source.
+
+        Parameters
+        ----------
+        source
+            As for `Field.stamps`.
+        field
+            Needed if there are several.
+        """
         return self[field].stamps(source)
 
-    def plot(self, source: int | str, *, field: str | None = None, **options: Any) -> Figure:
-        """`Field.plot` of `field`, or of the only one."""
-        return self[field].plot(source, **options)
+    def plot(
+        self,
+        source: int | str,
+        *,
+        field: str | None = None,
+        zero_point: ZeroPoint = None,
+        fold: bool = False,
+    ) -> Figure:
+        """A matplotlib figure of a source's good points and its stamps.
+
+        Parameters
+        ----------
+        source, zero_point, fold
+            As for `Field.plot`.
+        field
+            Needed if there are several.
+        """
+        return self[field].plot(source, zero_point=zero_point, fold=fold)
 
     def __repr__(self) -> str:
         return f"<Results in {self.path}: {', '.join(self.fields)}>"
@@ -251,6 +345,15 @@ class Results:
 
 def open(path: PathLike) -> Results:
     """Open the output folder of a run. It may have been moved, and its inputs may be gone.
+
+    Parameters
+    ----------
+    path
+        The folder. Its files are read when they are first needed.
+
+    Returns
+    -------
+    Results
 
     Raises
     ------

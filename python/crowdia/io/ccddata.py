@@ -1,36 +1,50 @@
 """Frames to and from astropy's ``CCDData``."""
 
+import contextlib
+from typing import Any
+
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
 
 from crowdia.errors import InputError
 from crowdia.frame import Frame
-from crowdia.io import cards, sky
+from crowdia.io import cards, products, sky
 
 
 def to_ccddata(frame: Frame) -> CCDData:
     text = frame._described().cards
     wcs = sky.wcs(text)
-    unit = str(cards.Values(text).get("BUNIT")).lower()
     return CCDData(
         frame.data.copy(),
         uncertainty=StdDevUncertainty(frame.error.copy()),
         mask=~frame.usable,
         meta=cards.parse(cards.with_wcs(text, "") if wcs else text),
         wcs=wcs,
-        unit="electron" if unit.startswith("electron") else "adu",
+        unit=products.unit_of(text),
     )
 
 
 def from_ccddata(ccd: CCDData) -> Frame:
+    if not isinstance(ccd, CCDData):
+        raise InputError(f"a {type(ccd).__name__} is no CCDData; use crowdia.Frame(data, error)")
     if ccd.uncertainty is None:
         raise InputError("the CCDData has no uncertainty; add one with ccdproc.create_deviation")
     with cards.quietly(), np.errstate(all="ignore"):
         error = ccd.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(ccd.unit)
-        header = fits.Header(ccd.meta, copy=True)
-        header["BUNIT"] = ccd.unit.to_string()
+        text = cards.updated(cards.portable(_header(ccd.meta)), {"BUNIT": ccd.unit.to_string()})
         if ccd.wcs is not None:
-            header.update(ccd.wcs.to_header(relax=True))
+            text = cards.with_wcs(text, cards.portable(ccd.wcs.to_header(relax=True)))
     mask = None if ccd.mask is None else np.asarray(ccd.mask, bool)
-    return Frame(ccd.data, error, mask, header=header)
+    return Frame(ccd.data, error, mask, header=cards.parse(text))
+
+
+def _header(meta: Any) -> fits.Header:
+    """Metadata may be any mapping. What no card can hold is left out."""
+    if isinstance(meta, fits.Header):
+        return meta
+    header = fits.Header()
+    for key, value in meta.items():
+        with contextlib.suppress(ValueError):
+            header.append(fits.Card(str(key), value))
+    return header

@@ -79,30 +79,26 @@ def writer(
         stream.write(bytes(-stream.tell() % BLOCK))
 
 
-class LightCurves:
-    """Reads single curves from the file."""
+def read(path: Path, ids: NDArray[Any]) -> NDArray[Any]:
+    """The stored rows of these sources, as an array of source by epoch. No others are read."""
+    file = products.open_product(path)
+    unit = products.extension(file, "LIGHTCURVES")
+    get, numbers = unit.values.get, range(1, int(unit.values.number("TFIELDS") or 0) + 1)
+    dtype = _dtype({str(get(f"TTYPE{i}")): str(get(f"TFORM{i}")) for i in numbers})
+    epochs = int(unit.values.number("EPOCHS") or 0)
+    if not epochs or unit.shape[0] % epochs or unit.shape[1] != dtype.itemsize:
+        raise file.refusal("its table has been edited; delete it, and run crowdia again")
+    rows = products.mapped(file, unit, dtype, (unit.shape[0] // epochs, epochs))
+    return np.asarray(rows[products.rows_of(file, rows["source_id"][:, 0], ids)])
 
-    def __init__(self, path: Path) -> None:
-        self._file = products.open_product(path)
-        unit = self._file.named("LIGHTCURVES")
-        if unit is None:
-            raise self._file.refusal("it has no light curves; run crowdia again")
-        numbers = range(1, int(unit.values.number("TFIELDS") or 0) + 1)
-        get = unit.values.get
-        self._dtype = _dtype({str(get(f"TTYPE{i}")): str(get(f"TFORM{i}")) for i in numbers})
-        self._offset, self._epochs = unit.offset, int(unit.values.number("EPOCHS") or 0)
 
-    def rows(self, rank: int) -> NDArray[Any]:
-        """The rows of the source whose id is the `rank`-th smallest."""
-        offset = self._offset + rank * self._epochs * self._dtype.itemsize
-        return np.fromfile(self._file.path, self._dtype, self._epochs, offset=offset)
-
-    def columns(self, rank: int) -> dict[str, Any]:
-        """As `rows`, with text decoded and numbers in native byte order."""
-        rows = self.rows(rank)
-        return {
-            name: np.array([unquote(text.decode()) for text in rows[name]], str)
-            if rows.dtype[name].kind == "S"
-            else rows[name].astype(rows.dtype[name].newbyteorder("="))
-            for name in rows.dtype.names or ()
-        }
+def columns(rows: NDArray[Any]) -> dict[str, Any]:
+    """What `read` gives as flat columns, with text decoded and numbers in native byte order."""
+    found = {}
+    for name in rows.dtype.names or ():
+        if rows.dtype[name].kind == "S":
+            texts = [unquote(text.decode()) for text in rows[name][:1].ravel()]
+            found[name] = np.tile(np.array(texts, str), len(rows))
+        else:
+            found[name] = rows[name].ravel().astype(rows.dtype[name].newbyteorder("="))
+    return found

@@ -1,32 +1,60 @@
 """The FITS files that crowdia writes: frames, with any further arrays and values."""
 
 import json
+import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from astropy import units
 from astropy.io import fits
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from crowdia.flags import UNUSABLE
 from crowdia.frame import Frame, Meta, PathLike
 from crowdia.io import cards
 from crowdia.io.atomic import writing
 from crowdia.io.cards import card
-from crowdia.io.hdus import BLOCK, TYPES, File
+from crowdia.io.hdus import BLOCK, TYPES, File, Unit
 
 #: The version of everything that is stored: files, tables and the record of a run.
 FORMAT = 1
 
 _BITPIX = {np.dtype(name).newbyteorder("="): bitpix for bitpix, name in TYPES.items()}
-_UNITS = ("adu", "electron", "count", "ct", "photon")
+_COUNTS = re.compile(r"(adu|electron|count|photon)s?(/s)?")
 
 
 def stamp(recipe: str | None = None) -> str:
     """The cards that every product has."""
     text = card("CRWFORMT", FORMAT, "crowdia format version")
     return text + (card("CRWKEY", recipe, "recipe") if recipe else "")
+
+
+def unit_of(text: str) -> str:
+    """The header's unit as astropy spells it. One that is missing or unknown is ADU."""
+    given = str(cards.Values(text).get("BUNIT") or "adu").strip()
+    if counts := _COUNTS.fullmatch(given.lower()):
+        return counts[1] + (counts[2] or "")
+    with cards.quietly():
+        unknown = isinstance(units.Unit(given, parse_strict="silent"), units.UnrecognizedUnit)
+    return "adu" if unknown else given
+
+
+def _one_wcs(text: str) -> str:
+    """The header with ``WCSAXES`` first, and without the matrices that its ``PC`` overrides.
+
+    Plate solvers add their WCS to a camera's, which the standard forbids. The one that wcslib
+    reads stays, and the other becomes comments.
+    """
+    found = list(cards.split(text))
+    systems = {pc[1] for key, _ in found if (pc := re.fullmatch(r"PC\d_\d([A-Z]?)", key))}
+    kept = []
+    for key, image in sorted(found, key=lambda item: not item[0].startswith("WCSAXES")):
+        rival = re.fullmatch(r"(?:CD\d_\d|CROTA\d)([A-Z]?)", key)
+        kept.append(f"COMMENT {image[:72]}" if rival and rival[1] in systems else image)
+    return "".join(kept)
 
 
 def write_frame(
@@ -41,16 +69,16 @@ def write_frame(
 ) -> None:
     """Write a frame, with further named `arrays` and with `values` that JSON can hold."""
     meta = frame._described()
-    unit = str(cards.Values(meta.cards).get("BUNIT")).lower()
-    unit = next((name for name in _UNITS if unit in (name, f"{name}s")), "adu")
     notes = {"flat_error": meta.flat_error, "zero_error": meta.zero_error, **(values or {})}
-    own = card("BUNIT", unit) + stamp(recipe) + card("CRWSTEPS", " ".join(meta.steps))
+    own = (
+        card("BUNIT", unit_of(meta.cards)) + stamp(recipe) + card("CRWSTEPS", " ".join(meta.steps))
+    )
     own += card("LONGSTRN", "OGIP 1.0")
     own += card(
         "CRWVALUE", json.dumps(notes | {"transform": meta.transform}, separators=(",", ":"))
     )
     planes = [
-        ("SCI", frame.data, own + cards.without(meta.cards, "BUNIT")),
+        ("SCI", frame.data, own + _one_wcs(cards.without(meta.cards, "BUNIT"))),
         ("MASK", ((frame.mask & UNUSABLE) != 0).view(np.uint8), ""),
         ("UNCERT", frame.error, card("UTYPE", "StdDevUncertainty")),
         ("FLAGS", frame.mask.view(np.int16), ""),
@@ -132,11 +160,33 @@ def values_of(file: File) -> dict[str, Any]:
         raise file.refusal("its CRWVALUE card is damaged; make the file again") from None
 
 
-def array_of(file: File, name: str) -> NDArray[Any]:
+def extension(file: File, name: str) -> Unit:
     unit = file.named(name)
     if unit is None:
         raise file.refusal(f"it has no {name} extension; give the product of the stage before")
-    return file.pixels(unit)
+    return unit
+
+
+def array_of(file: File, name: str) -> NDArray[Any]:
+    return file.pixels(extension(file, name))
+
+
+def mapped(file: File, unit: Unit, dtype: DTypeLike, shape: tuple[int, ...]) -> NDArray[Any]:
+    """The data of an HDU, of which only the parts that are used are read."""
+    if not math.prod(shape):
+        return np.empty(shape, dtype)
+    return np.asarray(np.memmap(file.path, dtype, "r", unit.offset, shape))
+
+
+def rows_of(file: File, stored: NDArray[Any], ids: NDArray[Any]) -> NDArray[np.intp]:
+    """Where each of the sources `ids` is among those that are `stored` in the file."""
+    rows = {number: row for row, number in enumerate(stored.tolist())}
+    try:
+        return np.array([rows[number] for number in ids.tolist()], np.intp)
+    except KeyError as error:
+        raise file.refusal(
+            f"it has no source {error}, so it is of another run; open the folder again"
+        ) from None
 
 
 def frame_of(file: File) -> Frame:

@@ -10,12 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crowdia.flags import PointFlag
+from crowdia.frame import Floats
 from crowdia.io.atomic import writing
+from crowdia.report import pictures
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from crowdia.results import Field, Stamps
+
+_GREY: dict[str, Any] = {"origin": "lower", "cmap": "gray"}
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -23,64 +27,78 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(stream, format="png", dpi=90)
 
 
-def _curve(axes: Axes, points: Table, period: float | None = None) -> float:
-    """Draw the good points of each filter, and give the MJD from which time is counted."""
-    timed = bool(np.isfinite(points["mjd"]).any())
-    start = float(np.floor(np.nanmin(points["mjd"]))) if timed else 0.0
-    time = points["mjd"].value - start if timed else np.arange(len(points))
+def _curve(axes: Axes, points: Table, period: float | None = None) -> Floats:
+    """Draw the good points of each filter, and give where all points are along the axis."""
+    mjd = points["mjd"].value
+    if np.isfinite(mjd).any():
+        start = np.floor(np.nanmin(mjd))
+        x = (mjd - start) / period % 1 if period else mjd - start
+        axes.set_xlabel(f"phase, for {period:.5g} d" if period else f"MJD \u2212 {start:.0f}")
+    else:
+        x = np.arange(len(points), dtype=float)
+        axes.set_xlabel("epoch")
     column = "mag" if "mag" in points.colnames else "flux"
+    good = points["flags"].value & ~np.int16(PointFlag.NO_TIME) == 0
     for name in dict.fromkeys(points["filter"].tolist()):
-        own = (points["filter"] == name) & (
-            points["flags"].value & ~np.int16(PointFlag.NO_TIME) == 0
-        )
-        x = (time[own] / period) % 1 if period else time[own]
-        axes.errorbar(
-            x, points[column].value[own], points[f"{column}_err"].value[own], fmt=".", label=name
-        )
-    axes.set_xlabel(
-        f"phase, for {period:.6g} d" if period else f"MJD - {start:.0f}" if timed else "epoch"
-    )
-    axes.set_ylabel("magnitude" if column == "mag" else "flux less the reference's [ADU]")
+        own = good & (points["filter"] == name)
+        values, errors = points[column].value[own], points[f"{column}_err"].value[own]
+        axes.errorbar(x[own], values, errors, fmt=".", elinewidth=0.8, label=name)
+    axes.set_ylabel("magnitude" if column == "mag" else "difference flux [ADU]")
     axes.yaxis.set_inverted(column == "mag")
-    return start
+    return np.asarray(x)
 
 
-def source_figure(points: Table, stamps: Stamps, period: float | None) -> Figure:
+def source_figure(title: str, points: Table, stamps: Stamps, period: float | None) -> Figure:
     figure = Figure(figsize=(9, 5), layout="constrained")
     names = ("reference", "frame", "difference")
     axes = figure.subplot_mosaic([["curve", name] for name in names], width_ratios=[4, 1])
     _curve(axes["curve"], points, period)
-    axes["curve"].set_title(points.meta["name"], parse_math=False)
-    axes["curve"].legend()
-    for name in names:
-        axes[name].imshow(getattr(stamps, name), origin="lower", cmap="gray")
-        axes[name].set(title=name, xticks=[], yticks=[])
+    axes["curve"].set_title(title, parse_math=False)
+    axes["curve"].legend(title="filter")
+    for name, grey in zip(names, pictures.stamps(np.array([stamps[:3]]))[0], strict=True):
+        axes[name].imshow(np.ma.masked_equal(grey, 0), vmin=1, vmax=255, **_GREY)
+        axes[name].set(title=name, xticks=[], yticks=[], facecolor="saddlebrown")
     return figure
 
 
 def demo_figure(field: Field, truth: Table, rows: Any) -> Figure:
-    """The reference with its variables, and one curve of each kind against the truth."""
+    """The reference with its variables, and a middling curve of each kind against the truth.
+
+    `rows` are those of the catalogue that match the rows of `truth`, or -1.
+    """
     figure = Figure(figsize=(12, 4.6), layout="constrained")
     axes = figure.subplot_mosaic("Sab\nScd", width_ratios=[1.25, 1, 1])
-    image, sources = field.reference().data, field.sources
-    low, high = np.quantile(image, [0.01, 0.998])
-    axes["S"].imshow(np.sqrt(np.clip(image, low, high) - low), origin="lower", cmap="gray")
+    sky, sources = axes["S"], field.sources
+    sky.imshow(pictures.stretched(field.reference().data), **_GREY)
     clean = sources[sources["flags"] == 0]
-    axes["S"].scatter(clean["x"], clean["y"], s=110, facecolors="none", edgecolors="springgreen")
-    axes["S"].set_title("reference, and the variables found")
+    sky.scatter(clean["x"], clean["y"], s=110, facecolors="none", edgecolors="springgreen")
+    sky.set(title="The reference, and the variables found", xlabel="x", ylabel="y")
+
+    truth, rows = truth[rows >= 0], rows[rows >= 0]
+    curves = [field._points([row]) for row in rows]
+    models = _injected(truth, curves)
     for key, kind in zip("abcd", dict.fromkeys(truth["kind"].tolist()), strict=False):
-        same = np.flatnonzero((truth["kind"] == kind) & (rows >= 0))
-        if not len(same):
-            continue
-        number = same[len(same) // 2]
-        points = field._points(int(sources["source_id"][rows[number]]), None, None)
-        start, good = _curve(axes[key], points), points["flags"] == 0
-        true = np.interp(points["mjd"], truth.meta["mjd"], truth["flux"][number])
-        # The reference has a flux scale and a zero of its own.
-        line = np.polyfit(true[good], points["flux"][good], 1)
-        axes[key].plot(
-            points["mjd"].value - start, np.polyval(line, true), "_", color="C1", label="injected"
-        )
-        axes[key].set(title=f"{points.meta['name']}: {kind}", ylabel="flux [ADU]")
-    axes["a"].legend(fontsize=8)
+        same = np.flatnonzero(truth["kind"] == kind)
+        number = same[(len(same) - 1) // 2]
+        source, period = sources[rows[number]], float(np.nan_to_num(truth["period"][number]))
+        x = _curve(axes[key], curves[number], period)
+        axes[key].plot(x, models[number], "_", color="C1", label="injected")
+        axes[key].set_title(f"{source['name']}: {kind}")
+        at = source["x"], source["y"]
+        sky.annotate(source["name"], at, (7, 5), textcoords="offset points", color="yellow")
+        if key == "a":
+            axes[key].legend(fontsize=8)
     return figure
+
+
+def _injected(truth: Table, curves: list[Table]) -> list[Floats]:
+    """The true curves in the reference's units: one scale for all, and a zero for each."""
+    parts = []
+    for flux, points in zip(truth["flux"], curves, strict=True):
+        true = np.interp(points["mjd"], truth.meta["mjd"], flux)
+        weight = np.where(points["flags"] == 0, points["flux_err"].value ** -2, 0) + 1e-30
+        measured = np.nan_to_num(points["flux"].value)
+        parts.append((true - np.average(true, weights=weight), measured, weight))
+    cross = sum(np.sum(weight * true * measured) for true, measured, weight in parts)
+    power = sum(np.sum(weight * true**2) for true, _, weight in parts)
+    return [cross / power * true + np.average(seen, weights=weight) for true, seen, weight in parts]
