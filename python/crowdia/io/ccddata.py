@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.nddata import CCDData, StdDevUncertainty, UnknownUncertainty
 
 from crowdia.errors import InputError
 from crowdia.frame import Frame
@@ -28,8 +28,10 @@ def to_ccddata(frame: Frame) -> CCDData:
 def from_ccddata(ccd: CCDData) -> Frame:
     if not isinstance(ccd, CCDData):
         raise InputError(f"a {type(ccd).__name__} is no CCDData; use crowdia.Frame(data, error)")
-    if ccd.uncertainty is None:
-        raise InputError("the CCDData has no uncertainty; add one with ccdproc.create_deviation")
+    if ccd.uncertainty is None or isinstance(ccd.uncertainty, UnknownUncertainty):
+        raise InputError(
+            "the CCDData has no uncertainty of a known kind; give it a StdDevUncertainty"
+        )
     with cards.quietly(), np.errstate(all="ignore"):
         error = ccd.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(ccd.unit)
         text = cards.updated(cards.portable(_header(ccd.meta)), {"BUNIT": ccd.unit.to_string()})

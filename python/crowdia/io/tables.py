@@ -6,6 +6,8 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from crowdia.errors import InputError
 from crowdia.frame import PathLike
 from crowdia.io import cards
@@ -108,15 +110,23 @@ def table_of(**columns: Any) -> Table:
 def as_text(table: Table, *, plain: bool = False) -> str:
     """The table as ECSV, or as `plain` CSV in which no text can pass for a formula."""
     table, text = table.copy(copy_data=False), io.StringIO()
-    for name in table.colnames if plain else ():
-        if table[name].dtype.kind == "U":
-            cells = table[name].tolist()
-            table[name] = ["'" * cell.lstrip().startswith(tuple("=+-@")) + cell for cell in cells]
+    for column in list(table.itercols()):
+        if column.dtype.kind == "U":
+            cells = np.ma.filled(column.value, "").tolist()
+            safe = {cell: _cell(cell, plain) for cell in set(cells)}
+            if any(old != new for old, new in safe.items()):
+                table[column.name] = column.copy(data=np.array([safe[cell] for cell in cells]))
     table.write(text, format="ascii.csv" if plain else "ascii.ecsv")
     lines = text.getvalue().splitlines()
     first = next(i for i, line in enumerate(lines) if not line.startswith("#"))
     rows = (_quote_first(line, "," if plain else " ") for line in lines[first:])
     return "\n".join([*lines[:first], *rows, ""])
+
+
+def _cell(text: str, plain: bool) -> str:
+    """A row is one line, whatever a name holds."""
+    text = " ".join(text.splitlines())
+    return "'" * (plain and text.lstrip().startswith(tuple("=+-@"))) + text
 
 
 def write_table(path: PathLike, table: Table, **meta: Any) -> None:

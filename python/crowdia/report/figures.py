@@ -66,7 +66,7 @@ def demo_figure(field: Field, truth: Table, rows: Any) -> Figure:
 
     `rows` are those of the catalogue that match the rows of `truth`, or -1.
     """
-    figure = Figure(figsize=(12, 4.6), layout="constrained")
+    figure = Figure(figsize=(12, 4.9), layout="constrained")
     axes = figure.subplot_mosaic("Sab\nScd", width_ratios=[1.25, 1, 1])
     sky, sources = axes["S"], field.sources
     sky.imshow(pictures.stretched(field.reference().data), **_GREY)
@@ -80,14 +80,15 @@ def demo_figure(field: Field, truth: Table, rows: Any) -> Figure:
     for key, kind in zip("abcd", dict.fromkeys(truth["kind"].tolist()), strict=False):
         same = np.flatnonzero(truth["kind"] == kind)
         number = same[(len(same) - 1) // 2]
-        source, period = sources[rows[number]], float(np.nan_to_num(truth["period"][number]))
-        x = _curve(axes[key], curves[number], period)
+        source, x = sources[rows[number]], _curve(axes[key], curves[number])
         axes[key].plot(x, models[number], "_", color="C1", label="injected")
         axes[key].set_title(f"{source['name']}: {kind}")
         at = source["x"], source["y"]
         sky.annotate(source["name"], at, (7, 5), textcoords="offset points", color="yellow")
-        if key == "a":
-            axes[key].legend(fontsize=8)
+    handles, _ = axes["a"].get_legend_handles_labels()
+    figure.legend(
+        handles, ["injected", "measured"][: len(handles)], loc="outside lower right", ncols=2
+    )
     return figure
 
 

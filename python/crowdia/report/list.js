@@ -5,16 +5,17 @@ const NATURAL = new Intl.Collator("en", { numeric: true });
 // The key, the heading, the width in ems and the format of each column; text has no format.
 function columnsOf(field, flagged) {
   const flux = (value) => (Math.abs(value) >= 100 ? fixed(value, 0) : shown(value, 3));
+  const longest = field.sources.name.reduce((most, name) => Math.max(most, name.length), 8);
   return [
-    ["name", "name", 7],
-    ...(flagged || field.sources.forced.includes(true) ? [["reason", "flags", 16]] : []),
+    ["name", "name", Math.min(0.7 * longest, 14)],
+    ...(flagged || field.sources.forced.includes(true) ? [["reason", "flags", flagged ? 18 : 7]] : []),
     ...(field.sources.news.some(Boolean) ? [["news", "news", 7]] : []),
     ["x", "x", 5, (v) => fixed(v, 2)],
     ["y", "y", 5, (v) => fixed(v, 2)],
-    ...(field.sources.ra ? [["ra", "RA", 7, (v) => fixed(v, 5)], ["dec", "Dec", 7, (v) => fixed(v, 5)]] : []),
-    ["significance", "significance", 9, (v) => fixed(v, 1)],
-    ...field.filters.map((name) => [`reference_flux_${name}`, `flux in ${name}`, 8, flux]),
-    ["amplitude", "amplitude", 8, flux],
+    ...(field.sources.ra ? [["ra", "RA", 6.5, (v) => fixed(v, 5)], ["dec", "Dec", 6.5, (v) => fixed(v, 5)]] : []),
+    ["significance", "significance", 8.5, (v) => fixed(v, 1)],
+    ...field.filters.map((name) => [`reference_flux_${name}`, `flux in ${name}`, 6.5, flux]),
+    ["amplitude", "amplitude", 7.5, flux],
     ["chi2", "\u03c7\u00b2", 5, (v) => fixed(v, 1)],
     ["period", "period, d", 7.5, (v) => fixed(v, 4)],
     ["false_alarm_probability", "false alarm", 8.5, (v) => shown(v, 2)],
@@ -68,7 +69,8 @@ class List {
     for (const source of sources.slice(first, end)) {
       const row = element("tr", body, undefined, source === this.chosen ? "source chosen" : "source");
       for (const [name, , , format] of this.columns) {
-        element("td", row, format ? format(source[name]) : source[name], format ? "" : "text");
+        if (format) element("td", row, format(source[name]));
+        else element("td", row, source[name], "text").title = source[name];
       }
       row.onclick = () => this.onChoose(source);
     }

@@ -32,7 +32,7 @@ def stamps(triples: NDArray[np.float32]) -> Grey:
     """
     edge, axes = triples.shape[-1] // 3, (1, 2, 3)
     core = np.nan_to_num(triples[..., edge:-edge, edge:-edge])
-    low = np.nan_to_num(triples[:, :1]).min(axes, keepdims=True)
+    low = np.quantile(np.nan_to_num(triples[:, :1]), 0.05, axes, keepdims=True)
     span = np.maximum(core[:, :2].max(axes, keepdims=True) - low, 0)
     reach = np.abs(core[:, 2:]).max(axes, keepdims=True) + 1e-20
     light = linear(np.sqrt(np.maximum(triples[:, :2] - low, 0)), 0, np.sqrt(span))
