@@ -203,8 +203,8 @@ class Kernel(Settings):
     """The degree of the polynomial that multiplies each Gaussian."""
     smooth: bool = True
     """Whether the kernel varies smoothly; otherwise each tile has its own."""
-    tile: Annotated[int, Field(ge=16, le=1024)] = 48
-    """The side of the tiles [px]."""
+    tile: Annotated[int, Field(ge=16, le=1024)] | None = None
+    """The side of the tiles [px]. Unset: 48, and less in a small frame."""
     max_degree: Degree = 2
     """The highest degree of a smooth kernel's variation; the data choose within it."""
     scale_degree: Degree = 0

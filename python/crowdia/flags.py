@@ -45,6 +45,8 @@ class SourceFlag(IntFlag):
     MOVING = 32
     FEW_POINTS = 64
     CONSTANT = 128
+    ECHO = 256
+    MARGINAL = 512
 
 
 MEANINGS = {
@@ -56,4 +58,6 @@ MEANINGS = {
     SourceFlag.MOVING: "it is one of a line of brief sources: a moving object",
     SourceFlag.FEW_POINTS: "too few of its points are good",
     SourceFlag.CONSTANT: "it does not vary significantly",
+    SourceFlag.ECHO: "it follows the curve of a stronger source beside it",
+    SourceFlag.MARGINAL: "its surroundings, or other stars as bright, scatter nearly as much",
 }

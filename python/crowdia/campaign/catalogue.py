@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdia.campaign import search
-from crowdia.campaign.epochs import Epoch, load_reference
+from crowdia.campaign.epochs import load_reference
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.series import Matrix, Series, measure_epoch
 from crowdia.campaign.workshop import Product, Task, recipe
@@ -104,7 +104,15 @@ def update(
         ledger.put(name, how.key, how.text, state)
     ids = np.append(state["ids"], np.array([number for _, number in state["forced"]], np.int64))
     positions = np.vstack([state["positions"], forced])
-    return Catalogue(ids, positions, state["generation"], state["epochs"], names, state["controls"], state["contrast"])
+    return Catalogue(
+        ids,
+        positions,
+        state["generation"],
+        state["epochs"],
+        names,
+        state["controls"],
+        state["contrast"],
+    )
 
 
 def _controls(reference: Product, config: Config) -> Result:

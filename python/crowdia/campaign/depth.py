@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from crowdia import _core
-from crowdia.campaign.epochs import Epoch, Subtraction
+from crowdia.campaign.epochs import Subtraction
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.search import Runs, read_sums
 from crowdia.campaign.series import Series, starlight_of
@@ -97,23 +97,32 @@ def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: 
 
     # The frame's own stars give the shape, so that nothing of the photometry's PSF is assumed.
     psf = measure_psf(frame, find_stars(frame, 100), empirical=True, of_reference=False)
-    stars = np.column_stack([at, ladder[rung] * plain.flux_scale])
+    # Half of them fade. So many that all brightened would raise the background.
+    flux = ladder[rung] * rng.permutation(np.arange(len(at)) % 2 * 2 - 1)
+    stars = np.column_stack([at, flux * plain.flux_scale])
     difference = job.subtract(frame._with(_core.add_stars(frame, psf, stars, seed)), shares)[0]
     light = starlight_of(job.reference, job.config)
-    own, search = _core.Sums(light), _core.Search(frame.shape)
+    after, without = (measure_points(one, at, np.empty((0, 2))) for one in (difference, plain))
+    del frame, plain
+    own, search = _core.Sums(light), _core.Search(difference.frame.shape)
     own.add(difference, fwhm)
+    del difference
     search.add(read_sums(sums))
     threshold = job.config.detection.threshold
     before = search.peaks(threshold, light, fwhm)
     search.add(own.planes())
 
     def near(peaks: Floats) -> np.ndarray:
-        return np.array(
-            [np.any(np.hypot(*(peaks[:, :2] - one).T) < 0.5 * fwhm + 0.5) for one in at], bool
-        )
+        apart = np.hypot(at[:, :1] - peaks[:, 0], at[:, 1:] - peaks[:, 1])
+        return np.asarray(np.any(apart < 0.5 * fwhm + 0.5, axis=1))
 
-    after, without = (measure_points(one, at, np.empty((0, 2))) for one in (difference, plain))
     good, free = (after.flags == 0) & (without.flags == 0), ~near(before)
-    bias = np.where(good, (after.flux - without.flux) / ladder[rung] - 1, 0.0)
-    moments = (free, free & near(search.peaks(threshold, light, fwhm)) & (after.flags == 0), good, bias, bias**2)
+    bias = np.where(good, (after.flux - without.flux) / flux - 1, 0.0)
+    moments = (
+        free,
+        free & near(search.peaks(threshold, light, fwhm)) & (after.flags == 0),
+        good,
+        bias,
+        bias**2,
+    )
     return {"sums": np.array([np.bincount(rung, values, len(ladder)) for values in moments])}

@@ -206,7 +206,8 @@ def subtract_all(
             np.dot([s for _, s in result["shares"]], np.subtract(times, times[0]))
         )
         figures = {
-            key: result[key] for key in ("flux_scale", "fwhm", "blur", "trails", "pixel_scatter", "outliers")
+            key: result[key]
+            for key in ("flux_scale", "fwhm", "blur", "trails", "pixel_scatter", "outliers")
         }
         figures |= {"limit_3sigma": 3 * result["error"], "limit_5sigma": 5 * result["error"]}
         epochs.append(Epoch(used, jobs[number], used[0].entry.filter_name, mjd, figures))

@@ -54,7 +54,9 @@ def _sum(run: list[tuple[Subtraction, float, bool]], product: Product) -> Result
     """Of a poor epoch, only the excess is kept."""
     light = starlight_of(run[0][0].reference, run[0][0].config)
     sums = _core.Sums(light)
-    excess = [(_core.Sums(light) if poor else sums).add(job.load(), fwhm) for job, fwhm, poor in run]
+    excess = [
+        (_core.Sums(light) if poor else sums).add(job.load(), fwhm) for job, fwhm, poor in run
+    ]
     products.write_arrays(product.path, {"SUMS": sums.planes()}, product.key)
     return {"excess": excess}
 

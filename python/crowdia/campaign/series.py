@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from types import TracebackType
 from typing import Self
 
 import numpy as np
@@ -20,8 +19,8 @@ from crowdia.stages.grid import Grid
 from crowdia.stages.measure import COLUMNS, Points, measure_points
 from crowdia.stages.variability import Curves, Epochs
 
-#: The points, of sources times epochs, that are held at once.
-BLOCK = 60_000
+#: The points, of sources times epochs, that are worked on at once, and that are written at once.
+BLOCK, SLAB = 60_000, 400_000
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,9 @@ class Series:
         """As `Workshop.each`, for tasks that only fail if a product has been damaged."""
         for result in self.shop.each(stage, tasks, total, pixels=self.pixels):
             if "failure" in result:
-                raise CrowdiaError(f"{result['failure']}; delete that file, and run again")
+                ours = result["failure"].startswith(str(self.shop.folder))
+                mend = "; delete that file, and run again" * ours
+                raise CrowdiaError(result["failure"] + mend)
             yield result
 
     def starlight(self, positions: Floats) -> Floats:
@@ -91,36 +92,42 @@ def measure_epoch(job: Subtraction, positions: Floats, neighbours: Floats) -> Re
 
 
 class Matrix:
-    """Measurements that arrive by epoch and leave by source, through a nameless file."""
+    """Measurements that arrive by epoch and leave by source, through a nameless file.
+
+    The file holds slabs of epochs, each ordered by source, so that reading takes few seeks.
+    """
 
     def __init__(self, series: Series, sources: int) -> None:
-        self._series, self._sources, self._epochs = series, sources, 0
+        self._series, self._sources = series, sources
         self._file = tempfile.TemporaryFile(dir=series.shop.folder)  # noqa: SIM115
+        depth = min(max(SLAB // max(sources, 1), 1), len(series.epochs))
+        self._slab = np.empty((sources, depth, COLUMNS), np.float32)
+        self._epochs = 0
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self._file.close()
 
     def append(self, points: Image) -> None:
         """The next epoch, with a row for each source."""
-        assert points.shape == (self._sources, COLUMNS)
-        self._file.write(np.asarray(points, np.float32).tobytes())
+        self._slab[:, self._epochs % self._slab.shape[1]] = points
         self._epochs += 1
+        if self._epochs % self._slab.shape[1] == 0 or self._epochs == len(self._series.epochs):
+            self._file.write(self._slab.tobytes())
 
     def blocks(
         self, starlight: Floats, start: int = 0, stop: int | None = None
     ) -> Iterator[tuple[slice, Curves]]:
-        """The light curves of a few sources at a time."""
+        """The light curves of a few sources at a time, once all epochs are there."""
         step, columns = max(BLOCK // self._epochs, 1), self._series.columns()
-        stop = self._sources if stop is None else stop
+        stop, depth = self._sources if stop is None else stop, self._slab.shape[1]
         for first in range(start, stop, step):
             rows = slice(first, min(first + step, stop))
-            values = np.empty((self._epochs, rows.stop - first, COLUMNS), np.float32)
-            for epoch, into in enumerate(values):
-                self._file.seek((epoch * self._sources + first) * into.strides[0])
+            slabs = np.empty((-(-self._epochs // depth), *self._slab[rows].shape), np.float32)
+            for number, into in enumerate(slabs):
+                self._file.seek(number * self._slab.nbytes + first * self._slab.strides[0])
                 self._file.readinto(into.data)
-            yield rows, Curves(Points(values.swapaxes(0, 1)), columns, starlight[rows])
+            values = np.concatenate(slabs, axis=1)[:, : self._epochs]
+            yield rows, Curves(Points(values), columns, starlight[rows])

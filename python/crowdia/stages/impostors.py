@@ -1,9 +1,11 @@
 """Telling variable stars from what only looks like them."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdia.flags import Flag, SourceFlag
+from crowdia.flags import Flag, PointFlag, SourceFlag
 from crowdia.frame import Floats
 from crowdia.stages.variability import Curves, ratio, sigmas
 
@@ -13,9 +15,11 @@ WIDTH = 0.2
 MISSHAPEN = 0.35
 #: A bright star's residual stays below this fraction of its light.
 RESIDUAL = 0.03
+#: Curves are compared for sources within this many FWHM, through this many numbers.
+ECHO, SKETCH = 3.0, 128
 
 
-def judge(curves: Curves) -> NDArray[np.int32]:
+def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
     """The `SourceFlag` bits that each source's own curve and shape give it."""
     power = curves.power.sum(axis=1)
     signal = np.maximum(power - curves.freedom, curves.significance**2)
@@ -60,7 +64,7 @@ def judge(curves: Curves) -> NDArray[np.int32]:
     few = curves.good.sum(axis=1) < np.minimum(
         np.maximum(3, 0.25 * covered), len(curves.epochs.mjd)
     )
-    wrong_width = odd | misshapen(2)
+    wrong_width = odd | misshapen(2) | _rests_on_odd_points(curves, threshold)
     return np.asarray(
         (misshapen(0, 1) | astray) * SourceFlag.DIPOLE
         + (on_star & (follows | wrong_width)) * SourceFlag.BRIGHT_STAR
@@ -70,6 +74,65 @@ def judge(curves: Curves) -> NDArray[np.int32]:
         + few * SourceFlag.FEW_POINTS,
         np.int32,
     )
+
+
+def _rests_on_odd_points(curves: Curves, threshold: float) -> NDArray[np.bool_]:
+    """Whether a source is significant only through points that do not look like a star."""
+    odd = curves.flags & PointFlag.MISFIT != 0
+    flux = np.abs(curves.points.flux)
+    for mode, tolerance in enumerate((0.25 * curves.epochs.fwhm,) * 2 + (1.25 * WIDTH,)):
+        values, error = curves.points.mode(mode)
+        weight = curves.weights(error)
+        odd |= (np.abs(curves.centred(values, weight)) - tolerance * flux) * np.sqrt(weight) > 2.5
+    rest = replace(curves, without=odd).significance
+    return np.asarray((rest < threshold) & (rest < 0.8 * curves.significance))
+
+
+def sketch(curves: Curves) -> Floats:
+    """Short vectors, whose products are about the covariances of the light curves."""
+    weighted, count = np.sqrt(curves.weight) * curves.change, curves.weight.shape[1]
+    if count <= SKETCH:
+        return weighted
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+    padded = np.pad(weighted * signs, ((0, 0), (0, -count % SKETCH)))
+    return np.asarray(padded.reshape(len(padded), -1, SKETCH).sum(axis=1))
+
+
+def echoes(positions: Floats, sketches: Floats, fwhm: float) -> NDArray[np.int32]:
+    """Flags for close sources whose curves mirror or follow each other.
+
+    Two of like strength and opposite sign are the lobes of a star that moves, as a red one does
+    with the airmass. Otherwise the weaker is a residual of the stronger.
+    """
+    flags, strength = np.zeros(len(positions), np.int32), np.linalg.norm(sketches, axis=1)
+    alike = max(0.5, np.tanh(3 / np.sqrt(max(sketches.shape[1] - 3, 3))))
+    order = np.argsort(positions[:, 0])
+    ends = np.searchsorted(positions[order, 0], positions[order, 0] + ECHO * fwhm)
+    for start, (one, end) in enumerate(zip(order, ends, strict=True), 1):
+        others = order[start:end]
+        apart = np.hypot(*(positions[others] - positions[one]).T) / fwhm
+        for other, distance in zip(others[apart < ECHO], apart[apart < ECHO], strict=True):
+            weaker, stronger = sorted((one, other), key=lambda i: strength[i])
+            product = sketches[one] @ sketches[other]
+            if abs(product) <= alike * strength[one] * strength[other]:
+                continue
+            if product < 0 and distance < 2 and 3 * strength[weaker] > strength[stronger]:
+                flags[[one, other]] |= SourceFlag.DIPOLE
+            else:
+                flags[weaker] |= SourceFlag.ECHO
+    return flags
+
+
+def ghosts(peak: NDArray[np.intp], widening: Floats) -> NDArray[np.bool_]:
+    """Which brief sources share their epoch with several others that, on the whole, are too wide.
+
+    A telescope that slips during an exposure leaves such a ghost of every bright star.
+    """
+    found = np.zeros(len(peak), bool)
+    for epoch in np.flatnonzero(np.bincount(peak[peak >= 0]) >= 5):
+        own = widening[peak == epoch]
+        found[peak == epoch] = np.quantile(own, 0.25) > 0 and np.median(own) > 0.5 * WIDTH
+    return found
 
 
 def brief_peak(curves: Curves) -> NDArray[np.intp]:

@@ -94,7 +94,9 @@ def build(
             clean.append(frame)
         # A frame that differs from the rest all over has fainter blemishes than can be seen.
         limit = SPOILT + 3 * np.median([spoilt[i] for i in core])
-        clean.weights = [w * (1e-6 if s > limit else 1) for w, s in zip(pile.weights, spoilt, strict=True)]
+        clean.weights = [
+            w * (1e-6 if s > limit else 1) for w, s in zip(pile.weights, spoilt, strict=True)
+        ]
         mean = combine_pile(clean, NO_CLIPPING, keep_saturated=True)
         if np.mean(np.any(covered, axis=0) & ~np.all(covered, axis=0)) > SAME_COVER:
             mean = _evened(mean, clean, [seeing[layer.number] for layer in layers], config)

@@ -20,6 +20,7 @@ FWHM_PER_SIGMA = 2.3548
 #: The basis for stars of up to `FWHM` px. It grows in steps of the square root of two, so that
 #: epochs of like seeing share their normal matrices.
 FWHM, RADIUS, NARROWEST, WIDEST = 3.4, 7, 0.7, 3.0
+TILE = 20, 48
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
 #: The stars from which the seeing and the PSF are measured.
@@ -100,8 +101,12 @@ class Subtractor:
     """
 
     def __init__(self, reference: Frame, *, config: ConfigLike = None) -> None:
-        self._config = load_config(config)
         self._reference = Frame._of(_core.sanitise(require_frame(reference, "the reference")))
+        settings = load_config(config)
+        # A small frame still needs enough tiles to show how its kernel varies.
+        tile = settings.kernel.tile or int(np.clip(min(reference.shape) // 7, *TILE))
+        self._settings = settings.kernel.model_copy(update={"tile": tile})
+        self._own_psf = settings.photometry.psf == "moffat"
         self._cores: dict[tuple[int, tuple[float, ...]], _core.Subtractor] = {}
         self._lock = threading.Lock()
 
@@ -124,7 +129,7 @@ class Subtractor:
         return self._subtract(frame, find_stars(frame, SEEING_STARS).seeing)
 
     def _subtract(self, frame: Frame, seeing: tuple[float, float] | None) -> Difference:
-        settings, own_psf = self._config.kernel, self._config.photometry.psf == "moffat"
+        settings, own_psf = self._settings, self._own_psf
         sharpest = self._stars.fwhm
         major, minor = seeing or (sharpest, sharpest)
         fwhm, blur = float(np.sqrt(major * minor)), 0.0

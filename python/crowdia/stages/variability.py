@@ -42,6 +42,8 @@ class Curves:
     epochs: Epochs
     #: The reference's starlight at each source, with a column for each filter.
     starlight: Floats
+    #: Points that do not count, whatever their flags.
+    without: NDArray[np.bool_] | bool = False
 
     @cached_property
     def flags(self) -> NDArray[np.int16]:
@@ -51,7 +53,9 @@ class Curves:
     @cached_property
     def good(self) -> NDArray[np.bool_]:
         """The points that count. A misfit does: its shape is what unmasks an impostor."""
-        return np.asarray(self.flags & ~np.int16(PointFlag.MISFIT) == 0)
+        return np.asarray(
+            (self.flags & ~np.int16(PointFlag.MISFIT) == 0) & np.logical_not(self.without)
+        )
 
     def weights(self, error: Floats) -> Floats:
         """The inverse variance with each epoch's excess scatter, and zero for bad points."""
@@ -131,7 +135,9 @@ class Curves:
         change = self.centred(self.points.flux, weight)
         count, squares = good.sum(axis=1), np.sum(change**2, axis=1)
         steps = [np.diff(row[kept]) for row, kept in zip(change, good, strict=True)]
-        periods = [find_period(self.epochs.mjd, *curve) for curve in zip(change, weight, strict=True)]
+        periods = [
+            find_period(self.epochs.mjd, *curve) for curve in zip(change, weight, strict=True)
+        ]
         period, alarm = np.array(periods).reshape(-1, 2).T
         return {
             "points": count,
@@ -143,6 +149,7 @@ class Curves:
             "period": period,
             "false_alarm_probability": alarm,
         }
+
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """`top` over `bottom` where that is positive."""

@@ -23,6 +23,7 @@ impl Scene<'_, '_> {
     /// The flux and its error at each position, fitted with a plane of sky and with all stars that
     /// can be found around it. NaN where the frame has no measured pixel.
     pub fn deblend(&self, positions: &[Point]) -> Vec<[f64; 2]> {
+        self.prepare_atlas();
         positions.par_iter().map(|&at| self.deblend_one(at).unwrap_or([f64::NAN; 2])).collect()
     }
 
@@ -50,7 +51,7 @@ impl Scene<'_, '_> {
             // Each star has its profile and the two ways it can move.
             let mut terms = Vec::new();
             for &star in &stars {
-                let profile: Vec<f32> = self.profile(star, &window).into_iter().collect();
+                let profile: Vec<f32> = self.profile(star, &window).into_raw_vec_and_offset().0;
                 let moves = slopes(&profile, window.x.len());
                 terms.push(profile);
                 terms.extend(moves);

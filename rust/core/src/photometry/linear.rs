@@ -4,7 +4,12 @@ use crate::linalg::Solver;
 use crate::simd;
 
 pub fn pairwise(a: &[f32], b: &[f32], f: impl Fn(f32, f32) -> f32) -> Vec<f32> {
-    a.iter().zip(b).map(|(&a, &b)| f(a, b)).collect()
+    let mut out = a.to_vec();
+    simd::vectorised(
+        #[inline(always)]
+        || out.iter_mut().zip(b).for_each(|(a, &b)| *a = f(*a, b)),
+    );
+    out
 }
 
 /// The change of a `profile` with rows of this `width`, as it moves by a pixel in x and in y.

@@ -1,7 +1,10 @@
 //! PSF photometry: the linear fit of known profiles at known positions.
 
+mod atlas;
 mod deblend;
 mod linear;
+
+use std::sync::OnceLock;
 
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -10,10 +13,11 @@ use crate::fit::{Gaussian, Sample, least_squares};
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
 use crate::noise::{Texture, model_variance};
-use crate::ois::{Difference, Kernel, convolve};
+use crate::ois::{Difference, Kernel, Layout, convolve};
 use crate::psf::Psf;
-use crate::register::Point;
+use crate::register::{Index, Point, distance};
 use crate::simd;
+use atlas::Atlas;
 use linear::{Linear, pairwise, slopes};
 
 /// Pixels within this many FWHM of a source are fitted.
@@ -29,6 +33,7 @@ pub struct Scene<'a, 'f> {
     kernel: Option<&'a Kernel>,
     texture: Texture,
     floor: f32,
+    atlas: OnceLock<Atlas>,
     /// The major and minor FWHM at the centre.
     pub seeing: (f64, f64),
 }
@@ -75,7 +80,15 @@ impl<'a, 'f> Scene<'a, 'f> {
         texture: Texture,
     ) -> Self {
         let seeing = psf.moffat().fwhm();
-        let mut scene = Self { frame, psf, kernel, texture, floor: frame.error_floor(), seeing };
+        let mut scene = Self {
+            frame,
+            psf,
+            kernel,
+            texture,
+            floor: frame.error_floor(),
+            atlas: OnceLock::new(),
+            seeing,
+        };
         scene.seeing = scene.central_seeing().unwrap_or(seeing);
         scene
     }
@@ -105,37 +118,61 @@ impl<'a, 'f> Scene<'a, 'f> {
     }
 
     /// A source of unit flux at `position`, on the pixels of `window`.
-    pub fn profile(&self, [x, y]: Point, window: &Window) -> Array2<f32> {
+    fn profile(&self, position: Point, window: &Window) -> Array2<f32> {
+        match self.atlas.get() {
+            Some(atlas) => atlas.profile(position, window),
+            None => {
+                let origin = [window.y.start, window.x.start].map(|start| start as isize);
+                self.convolved(position, origin, window.dim())
+            }
+        }
+    }
+
+    /// As [`Psf::render`], with the kernel applied.
+    fn convolved(&self, [x, y]: Point, origin: [isize; 2], shape: (usize, usize)) -> Array2<f32> {
         let border = self.kernel.map_or(0, Kernel::radius);
-        let origin = [window.y.start, window.x.start].map(|start| start as isize - border as isize);
-        let star = self.psf.render(
-            x,
-            y,
-            origin,
-            (window.y.len() + 2 * border, window.x.len() + 2 * border),
-        );
+        let origin = origin.map(|start| start - border as isize);
+        let star = self.psf.render(x, y, origin, (shape.0 + 2 * border, shape.1 + 2 * border));
         match self.kernel.map(|kernel| kernel.at(x, y)) {
             Some(kernel) => convolve(star.view(), kernel.view()) / kernel.sum(),
             None => star,
         }
     }
 
-    /// The flux at each of `positions`, fitted together with those of `neighbours` that are near.
-    pub fn measure(&self, positions: &[Point], neighbours: &[Point]) -> Vec<Measurement> {
-        positions.par_iter().map(|&position| self.measure_one(position, neighbours)).collect()
+    fn prepare_atlas(&self) {
+        // Nine nodes follow a kernel of up to the second degree.
+        let smooth =
+            |kernel: &Kernel| kernel.layout() == Layout::Polynomial && kernel.planes().dim().0 <= 6;
+        if self.seeing.1 >= atlas::WELL_SAMPLED && self.kernel.is_none_or(smooth) {
+            self.atlas.get_or_init(|| Atlas::new(self));
+        }
     }
 
-    fn measure_one(&self, position: Point, neighbours: &[Point]) -> Measurement {
+    /// The flux at each of `positions`, fitted together with those of `neighbours` that are near.
+    pub fn measure(&self, positions: &[Point], neighbours: &[Point]) -> Vec<Measurement> {
+        self.prepare_atlas();
+        let index = Index::new(neighbours);
+        let measure = |&position: &Point| {
+            let near = index.within(position, self.radius() + 0.5 * self.fwhm());
+            let mut numbers: Vec<usize> = near.map(|(_, number)| number).collect();
+            numbers.sort_unstable();
+            self.measure_one(position, numbers.into_iter().map(|number| neighbours[number]))
+        };
+        positions.par_iter().map(measure).collect()
+    }
+
+    fn radius(&self) -> f64 {
+        (FIT_RADIUS * self.seeing.0).max(3.0)
+    }
+
+    fn measure_one(&self, position: Point, neighbours: impl Iterator<Item = Point>) -> Measurement {
         let Some(at) = nearest_pixel(position[0], position[1], self.frame.dim()) else {
             return Measurement::missing(flags::OUTSIDE);
         };
-        let (fwhm, radius) = (self.fwhm(), (FIT_RADIUS * self.seeing.0).max(3.0));
-        let apart = |a: Point, b: Point| ((a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)).sqrt();
+        let (fwhm, radius) = (self.fwhm(), self.radius());
         let mut sources = vec![position];
-        for &other in
-            neighbours.iter().filter(|&&other| apart(other, position) < radius + 0.5 * fwhm)
-        {
-            if sources.iter().all(|&source| apart(source, other) > RESOLUTION * fwhm) {
+        for other in neighbours {
+            if sources.iter().all(|&source| distance(source, other) > RESOLUTION * fwhm) {
                 sources.push(other);
             }
         }
@@ -144,29 +181,39 @@ impl<'a, 'f> Scene<'a, 'f> {
         let window = Window::around(at, reach.ceil() as usize, self.frame.dim());
         let terms: Vec<Vec<f32>> = sources
             .iter()
-            .map(|&source| self.profile(source, &window).into_iter().collect())
+            .map(|&source| self.profile(source, &window).into_raw_vec_and_offset().0)
             .collect();
 
         let (frame, nx) = (self.frame.slices(), self.frame.dim().1);
         let mut pixels = Pixels::new(window.dim());
-        let (mut core_flags, mut measured_power) = (0, 0.0);
-        let (own_reach, core_reach) = ((radius * radius) as f32, fwhm.max(1.6).powi(2) as f32);
-        for (i, [y, x]) in window.pixels().enumerate() {
-            let (here, at) = ([x as f64, y as f64], y * nx + x);
-            let (dx, dy) = ((here[0] - position[0]) as f32, (here[1] - position[1]) as f32);
-            let in_core = dx * dx + dy * dy <= core_reach;
-            core_flags |= if in_core { frame.mask[at] } else { 0 };
-            let wanted = dx * dx + dy * dy <= own_reach
-                || sources[1..].iter().any(|&other| apart(here, other) < 0.7 * fwhm);
-            (pixels.dx[i], pixels.dy[i]) = (dx, dy);
-            if wanted && flags::measured(frame.mask[at]) {
-                measured_power += f64::from(terms[0][i]).powi(2);
-                (pixels.value[i], pixels.error[i]) =
-                    (frame.data[at], frame.white[at].max(self.floor));
-                pixels.core[i] =
-                    if in_core { frame.error[at].max(self.floor).recip() } else { 0.0 };
+        let (mut core_flags, width) = (0, window.x.len());
+        for (row, y) in window.y.clone().enumerate() {
+            // The columns of the window that lie within `reach` of a `centre`.
+            let chord = |centre: Point, reach: f64| {
+                let half = (reach * reach - (y as f64 - centre[1]).powi(2)).sqrt();
+                let column = |x: f64| (x - window.x.start as f64).clamp(0.0, width as f64) as usize;
+                column(centre[0] - half + 1.0 - 1e-9)..column(centre[0] + half + 1.0)
+            };
+            let (own, at) = (row * width, y * nx + window.x.start);
+            let first = (window.x.start as f64 - position[0]) as f32;
+            (0..).zip(&mut pixels.dx[own..own + width]).for_each(|(i, dx)| *dx = first + i as f32);
+            pixels.dy[own..own + width].fill((y as f64 - position[1]) as f32);
+            let others = sources[1..].iter().map(|&other| chord(other, 0.7 * fwhm));
+            for span in others.chain([chord(position, radius)]) {
+                for i in span.filter(|i| flags::measured(frame.mask[at + i])) {
+                    pixels.value[own + i] = frame.data[at + i];
+                    pixels.error[own + i] = frame.white[at + i].max(self.floor);
+                }
+            }
+            for i in chord(position, fwhm.max(1.6)) {
+                core_flags |= frame.mask[at + i];
+                let measured = f32::from(flags::measured(frame.mask[at + i]));
+                pixels.core[own + i] = measured / frame.error[at + i].max(self.floor);
             }
         }
+        let seen =
+            pairwise(&terms[0], &pixels.error, |value, error| value * f32::from(error > 0.0));
+        let measured_power = simd::dot(&seen, &seen);
         // The window stops at the frame's edge, and the profile's weight beyond it is lost too.
         let inside = |axis: usize, n: usize| {
             let margin = (position[axis] + 0.5).min(n as f64 - 0.5 - position[axis]);
@@ -244,9 +291,9 @@ impl Pixels {
     /// The change of `profile` as it moves in x, moves in y, and widens.
     fn deformations(&self, profile: &[f32]) -> [Vec<f32>; 3] {
         let [along_x, along_y] = slopes(profile, self.dim.1);
+        let outwards = self.dx.iter().zip(&along_x).zip(self.dy.iter().zip(&along_y));
         let widening =
-            |i: usize| self.dx[i] * along_x[i] + self.dy[i] * along_y[i] - 2.0 * profile[i];
-        let widening = (0..profile.len()).map(widening).collect();
+            outwards.zip(profile).map(|(((x, a), (y, b)), p)| x * a + y * b - 2.0 * p).collect();
         [along_x, along_y, widening]
     }
 }

@@ -1,8 +1,10 @@
 //! Registration: which stars are the same in two frames, and the transform that they define.
 
+mod index;
 mod pattern;
 mod transform;
 
+pub(crate) use index::{Index, distance};
 pub use transform::{Point, Transform};
 
 use crate::error::{Error, Result};
@@ -10,7 +12,7 @@ use crate::linalg::LeastSquares;
 use crate::polynomial::{monomials, term_count};
 use crate::stars::Star;
 use crate::stats::median_of;
-use pattern::{Index, Similarity, correspond, correspond_shifted, distance};
+use pattern::{Similarity, TOLERANCE, correspond, correspond_shifted};
 
 #[derive(Debug, Clone)]
 pub struct Registration {
@@ -76,7 +78,7 @@ pub fn register(
         };
         let fit = best_fit(&numbers.iter().map(pair).collect::<Vec<_>>(), grid, max_degree)
             .ok_or_else(no_match)?;
-        let next = index.pair(from.iter().map(|&point| fit.transform.to_frame(point)));
+        let next = index.pair(from.iter().map(|&point| fit.transform.to_frame(point)), TOLERANCE);
         if next == numbers || round == 8 {
             return Ok(Registration { flux_ratio: ratio(&numbers), ..fit });
         }

@@ -3,6 +3,7 @@
 //! The ratios of a triangle's sides survive any shift, rotation, scale and mirroring. Each
 //! pair of like triangles proposes a similarity, which the other stars confirm or refute.
 
+use super::index::{Index, distance};
 use super::transform::Point;
 
 /// Stars agree if they lie within this many pixels.
@@ -56,40 +57,6 @@ impl Similarity {
     }
 }
 
-/// Points sorted by x, for finding those near a position.
-pub struct Index(Vec<(Point, usize)>);
-
-impl Index {
-    pub fn new(points: &[Point]) -> Self {
-        let mut sorted: Vec<_> = points.iter().copied().zip(0..).collect();
-        sorted.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
-        Self(sorted)
-    }
-
-    /// The distance and number of each point within `radius` of `at`.
-    fn within(&self, at: Point, radius: f64) -> impl Iterator<Item = (f64, usize)> {
-        let first = self.0.partition_point(|(point, _)| point[0] < at[0] - radius);
-        (self.0[first..].iter())
-            .take_while(move |(point, _)| point[0] <= at[0] + radius)
-            .map(move |&(point, number)| (distance(point, at), number))
-            .filter(move |&(distance, _)| distance <= radius)
-    }
-
-    /// Pairs (number in `points`, number in this index) of near points. None is used twice.
-    pub fn pair(&self, points: impl Iterator<Item = Point>) -> Vec<(usize, usize)> {
-        let mut taken = vec![false; self.0.len()];
-        let nearest = |(i, point)| {
-            Some((i, self.within(point, TOLERANCE).min_by(|a, b| a.0.total_cmp(&b.0))?.1))
-        };
-        let unused = |&(_, j): &(usize, usize)| !std::mem::replace(&mut taken[j], true);
-        points.enumerate().filter_map(nearest).filter(unused).collect()
-    }
-}
-
-pub fn distance(a: Point, b: Point) -> f64 {
-    ((a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)).sqrt()
-}
-
 /// The triangles that each point forms with its near neighbours: the two shorter sides over
 /// the longest, and the corners in the order of the sides opposite them.
 fn triangles(points: &[Point], neighbours: usize) -> (Vec<Point>, Vec<[Point; 3]>) {
@@ -140,7 +107,7 @@ pub fn correspond(reference: &[Point], frame: &[Point], area: f64) -> Option<Vec
             }
             tried += 1.0;
             let moved = || reference.iter().map(|&point| similarity.apply(point));
-            let pairs = index.pair(moved());
+            let pairs = index.pair(moved(), TOLERANCE);
             // Chance pairs, from the density around each star and from that of the whole frame.
             let close =
                 moved().map(|point| index.within(point, 8.0 * TOLERANCE).count()).sum::<usize>();
@@ -178,7 +145,7 @@ pub fn correspond_shifted(
     let expected =
         (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2) / area;
     let judge = |[dx, dy]: Point| {
-        let pairs = index.pair(reference.iter().map(|&[x, y]| [x + dx, y + dy]));
+        let pairs = index.pair(reference.iter().map(|&[x, y]| [x + dx, y + dy]), TOLERANCE);
         // Of the false shifts, this many are as small as this one.
         let share = (std::f64::consts::PI * (dx * dx + dy * dy + 4.0) / area).min(1.0);
         let rivals = (some.len() * others.len()) as f64 * if known { share } else { 1.0 };
