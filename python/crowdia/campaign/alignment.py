@@ -66,8 +66,8 @@ class Shot:
 
 def settled(
     shop: Workshop, name: str, settings: object, keys: list[str], renew: bool
-) -> list[int] | None:
-    """The numbers, among `keys`, of what an earlier run chose under the same settings.
+) -> Result | None:
+    """What an earlier run chose under the same settings, with its ``numbers`` among `keys`.
 
     A choice stands for as long as all that it chose is still there, so added frames leave it alone.
     """
@@ -76,43 +76,55 @@ def settled(
     numbers = {key: number for number, key in enumerate(keys)}
     if earlier is None or not all(key in numbers for key in earlier["chosen"]):
         return None
-    return [numbers[key] for key in earlier["chosen"]]
+    return earlier | {"numbers": [numbers[key] for key in earlier["chosen"]]}
 
 
-def settle(shop: Workshop, name: str, settings: object, chosen: list[str], **more: object) -> None:
-    how = recipe(settings=settings)
-    shop.ledger.put(name, how.key, how.text, {"chosen": chosen, **more})
+def settle(
+    shop: Workshop, name: str, settings: object, keys: list[str], numbers: list[int], **more: object
+) -> Result:
+    """Record a choice, and give it as `settled` does."""
+    how, choice = recipe(settings=settings), {"chosen": [keys[i] for i in numbers], **more}
+    shop.ledger.put(name, how.key, how.text, choice)
+    return choice | {"numbers": numbers}
 
 
 def find_grid(
-    shop: Workshop, field: str, shots: list[Shot], forced: Shot | None, config: Config, renew: bool
+    shop: Workshop,
+    field: str,
+    shots: list[Shot],
+    forced: Shot | None,
+    preferred: Shot | None,
+    config: Config,
+    renew: bool,
 ) -> tuple[Grid, Shot, str]:
-    """The grid, the frame that it is from, and the key of its recipe."""
+    """The grid, the frame that it is from, and the key of its recipe.
+
+    It is that of the `forced` frame, or else the earlier run's, or else the `preferred` frame's.
+    """
     name, keys = f"grid choice/{field}", [shot.calibrated.product.key for shot in shots]
-    settings = [forced and forced.calibrated.product.key, config.registration]
-    numbers = settled(shop, name, settings, keys, renew)
-    if numbers is None:
+    choice = settled(shop, name, config.registration, keys, renew)
+    if choice is None or (forced and forced.calibrated.product.key != choice["forced"]):
+        forced = forced or preferred
         many = np.quantile([shot.stars for shot in shots], 0.75)
         ranked = sorted(shots, key=lambda shot: (shot.stars < 0.7 * many, shot.seeing[0]))
         some = set(spread([shot.entry for shot in shots], SPREAD))
         chosen = [s for i, s in enumerate(ranked) if i < BEST or s.entry in some or s is forced]
-        numbers = [shots.index(shot) for shot in chosen]
-        settle(shop, name, settings, [keys[number] for number in numbers])
-    chosen = [shots[number] for number in numbers]
-    how = recipe(frames=[keys[number] for number in numbers], settings=settings)
-    views = [shot.view(shop) for shot in chosen]
-    call = partial(
-        _choose, views, chosen.index(forced) if forced else None, config.registration.max_degree
-    )
-    result = shop.one("", Task(call, f"grid/{field}", how))
+        numbers, key = [shots.index(s) for s in chosen], forced and forced.calibrated.product.key
+        choice = settle(shop, name, config.registration, keys, numbers, forced=key)
+    chosen = [shots[number] for number in choice["numbers"]]
+    own = choice["forced"] and choice["chosen"].index(choice["forced"])
+    how = recipe(frames=choice["chosen"], forced=own, registration=config.registration)
+    call = partial(_choose, own, config.registration.max_degree)
+    task = Task(call, f"grid/{field}", how, fetch=lambda: [shot.view(shop) for shot in chosen])
+    result = shop.one("", task)
     if "failure" in result:
         raise FitError(result["failure"])
     grid = Grid(Stars.of(result["stars"]), result["wcs"], result["frame"], tuple(result["offset"]))
     return grid, chosen[grid.frame], how.key
 
 
-def _choose(views: list[View], forced: int | None, max_degree: int) -> Result:
-    grid = choose_grid(views, forced, max_degree)
+def _choose(forced: int | None, max_degree: int, *views: View) -> Result:
+    grid = choose_grid(list(views), forced, max_degree)
     return {
         "stars": grid.stars.plain(),
         "wcs": grid.wcs,
@@ -125,19 +137,16 @@ def place(
     shop: Workshop, shots: list[Shot], grid: Grid, own: Shot, key: str, config: Config
 ) -> list[Shot]:
     """The shots that can be aligned, with their transforms. `own` is the frame of the grid."""
-    keys = [recipe(frame=shot.calibrated.product.key, grid=key) for shot in shots]
-    tasks = (
-        Task(
-            partial(_place, shot.view(shop), grid, shot is own, config),
-            f"place/{shot.entry.identity}",
-            how,
-        )
-        for shot, how in zip(shots, keys, strict=True)
-    )
-    placed = []
-    for shot, how, result in zip(
-        shots, keys, shop.each("Aligning", tasks, len(shots)), strict=True
-    ):
+    keys = []
+
+    def task(shot: Shot) -> Task:
+        how = recipe(frame=shot.calibrated.product.key, grid=key)
+        keys.append(how.key)
+        call = partial(_place, grid, shot is own, config)
+        return Task(call, f"place/{shot.entry.identity}", how, fetch=lambda: [shot.view(shop)])
+
+    placed, results = [], shop.each("Aligning", map(task, shots), len(shots))
+    for number, (shot, result) in enumerate(zip(shots, results, strict=True)):
         if "failure" in result:
             shot.entry.reject(
                 f"cannot be aligned: {result['failure']}; is it clouded, or of another field?"
@@ -151,13 +160,13 @@ def place(
             )
             continue
         major, minor = (width / result["scale"] for width in shot.seeing)
-        shot.placed = Placed(shot.calibrated, transform, (major, minor), how.key)
+        shot.placed = Placed(shot.calibrated, transform, (major, minor), keys[number])
         shot.covers = result["covers"]
         placed.append(shot)
     return placed
 
 
-def _place(view: View, grid: Grid, own: bool, config: Config) -> Result:
+def _place(grid: Grid, own: bool, config: Config, view: View) -> Result:
     shape = grid.stars.shape
     exact = Transform._affine(lambda points: points - grid.offset, shape)
     try:

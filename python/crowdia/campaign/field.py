@@ -1,7 +1,8 @@
-"""One field, from calibrated frames to light curves: the order of its stages."""
+"""Each field, from calibrated frames to light curves: the order of its stages."""
 
 import logging
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from crowdia.campaign import (
     stamps,
 )
 from crowdia.campaign.alignment import Shot
+from crowdia.campaign.inventory import Entry
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.series import Series
 from crowdia.campaign.workshop import Task, Workshop, recipe
 from crowdia.config import Config
-from crowdia.errors import FitError
+from crowdia.errors import ConfigError, FitError, InputError
 from crowdia.frame import Floats
 from crowdia.io import sky
 from crowdia.io.positions import Positions
@@ -30,7 +32,63 @@ from crowdia.stages.grid import Grid
 log = logging.getLogger(__name__)
 
 
-def reduce_field(
+def reduce_fields(
+    shop: Workshop,
+    shots: list[Shot],
+    grid: list[Entry],
+    positions: Positions | None,
+    config: Config,
+    renew: bool,
+) -> dict[str, str]:
+    """A key for the products of each field that has any. `grid` is from `grid_entries`."""
+    forced = {shot.entry.field_name: shot for shot in shots if shot.entry in grid}
+    if grid and not forced:
+        raise InputError(
+            f"{grid[0].path}: cannot be the grid: {grid[0].reason}; choose another frame"
+        )
+    if positions and positions.on_sky and shots and not any(s.view(shop).wcs for s in shots):
+        raise InputError(
+            f"{config.photometry.positions}: has ra and dec, but no frame has a WCS; "
+            "give x and y, or solve one frame"
+        )
+    fields: dict[str, list[Shot]] = defaultdict(list)
+    for shot in shots:
+        fields[shot.entry.field_name].append(shot)
+    done = {}
+    for name, own in fields.items():
+        # Pixels of a named frame mean nothing in another field.
+        elsewhere = positions and not positions.on_sky and forced and name not in forced
+        wanted = None if elsewhere else positions
+        if key := _reduce(shop, own, forced.get(name), wanted, config, renew):
+            done[name] = key
+    return done
+
+
+def grid_entries(entries: list[Entry], config: Config) -> list[Entry]:
+    """The entries of the file that ``reference.grid`` names: one for each of its detectors."""
+    if config.reference.grid is None:
+        return []
+    wanted = Path(config.reference.grid)
+    found = [
+        entry
+        for entry in entries
+        if entry.path.name == wanted.name and entry.path.resolve() == wanted.resolve()
+    ]
+    found = found or [
+        entry for entry in entries if wanted.name == entry.label or str(wanted) == entry.label
+    ]
+    if not found:
+        raise ConfigError(
+            f"{wanted}: the grid is not among the inputs; name one of the science frames"
+        )
+    if found[0].known and found[0].exposure.kind != "science":
+        raise ConfigError(
+            f"{wanted}: the grid is a {found[0].exposure.kind} frame; name a science frame"
+        )
+    return [entry.twin or entry for entry in found]
+
+
+def _reduce(
     shop: Workshop,
     shots: list[Shot],
     forced: Shot | None,
@@ -40,14 +98,20 @@ def reduce_field(
 ) -> str | None:
     """Write all products of a field, and give a key for them; None if every frame was rejected."""
     field = shots[0].entry.field_name
-    if positions and not positions.on_sky and forced is None:
-        forced = min(shots, key=lambda shot: (shot.entry.batch, shot.entry.order))
+    in_pixels = positions is not None and not positions.on_sky
+    first = min(shots, key=lambda shot: (shot.entry.batch, shot.entry.order)) if in_pixels else None
+    try:
+        grid, own, key = alignment.find_grid(shop, field, shots, forced, first, config, renew)
+    except FitError as error:
+        for shot in shots:
+            shot.entry.reject(f"no grid could be chosen for {field}: {error}")
+        return None
+    if in_pixels and forced is None:
         log.warning(
             "%s: x and y are taken as pixels of %s; --grid names another frame",
             field,
-            forced.entry.label,
+            own.entry.label,
         )
-    grid, own, key = alignment.find_grid(shop, field, shots, forced, config, renew)
     moved = f", moved by {grid.offset}" * any(grid.offset)
     log.info("%s: positions refer to the pixels of %s%s", field, own.entry.label, moved)
 

@@ -5,8 +5,11 @@ It is an SQLite database, whose exclusive lock also keeps a second run out.
 
 import contextlib
 import json
+import math
+import os
 import sqlite3
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,8 +23,13 @@ NAME = "crowdia.db"
 #: Values that JSON can hold, and arrays.
 Result: TypeAlias = dict[str, Any]
 
-_SCHEMA = """CREATE TABLE IF NOT EXISTS products (
-    name TEXT PRIMARY KEY, key TEXT, recipe TEXT, files TEXT, result TEXT, arrays BLOB)"""
+_TABLES = (
+    "products (name TEXT PRIMARY KEY, key TEXT, recipe TEXT, result TEXT, arrays BLOB)",
+    # A file has one row whichever task wrote it last, and no key while it is being written.
+    "files (path TEXT PRIMARY KEY, key TEXT, mark TEXT)",
+)
+#: The bytes at each end of a file that are checked, beside its size.
+ENDS = 8192
 
 
 class Ledger:
@@ -31,6 +39,7 @@ class Ledger:
         self.folder = folder or Path()
         self._needed: set[str] = set()
         self._files: set[str] = set()
+        self._written: set[str] = set()
         self._path = ":memory:" if folder is None else str(_claim(folder) / NAME)
         with self._guarded():
             self._db = sqlite3.connect(self._path, timeout=0, isolation_level=None)
@@ -39,16 +48,16 @@ class Ledger:
         except OutputError:
             self.close()
             raise
-        for part in folder.rglob(f"*{atomic.SUFFIX}") if folder else ():
-            part.unlink()
 
     def _start(self) -> None:
         for pragma in ("locking_mode = EXCLUSIVE", "journal_mode = WAL", "synchronous = NORMAL"):
             self._sql(f"PRAGMA {pragma}")
         if (version := self._sql("PRAGMA user_version")[0][0]) > FORMAT:
             raise OutputError(f"{self.folder}: in format {version}, not {FORMAT}; upgrade crowdia")
-        self._sql(_SCHEMA)
+        for table in _TABLES:
+            self._sql(f"CREATE TABLE IF NOT EXISTS {table}")
         self._sql(f"PRAGMA user_version = {FORMAT}")
+        self._tidy(file for (file,) in self._sql("SELECT path FROM files WHERE key IS NULL"))
 
     def close(self) -> None:
         with contextlib.suppress(sqlite3.Error):
@@ -83,32 +92,43 @@ class Ledger:
     def get(self, name: str, key: str | None = None, files: tuple[str, ...] = ()) -> Result | None:
         """The result under `name`, if it was made by recipe `key` and its `files` are whole."""
         rows = self._sql(
-            "SELECT key, files, result, arrays FROM products WHERE name = ?", _text(name)
+            "SELECT key, result, arrays FROM products WHERE name = ? AND key = coalesce(?, key)",
+            _text(name),
+            key,
         )
-        if not rows or key not in (None, rows[0][0]):
+        if not rows:
             return None
-        _, sizes, text, arrays = rows[0]
+        key, text, arrays = rows[0]
 
         def restore(value: Result) -> Any:
             if "@" not in value:
                 return value
             dtype, shape, offset = value["@"]
-            return np.frombuffer(arrays, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
+            return np.frombuffer(arrays, dtype, math.prod(shape), offset).reshape(shape).copy()
 
         result: Result = json.loads(text, object_hook=restore)
-        sizes = json.loads(sizes)
-        whole = all(self._size(file) == sizes.get(file, -1) for file in files)
-        return result if whole or "failure" in result else None
+        if "failure" in result:
+            self._files.difference_update(files)
+            return result
+        found = "SELECT 1 FROM files WHERE path = ? AND key = ? AND mark = ?"
+        whole = all(self._sql(found, file, key, self._mark(file)) for file in files)
+        return result if whole else None
 
-    def _size(self, file: str) -> int | None:
+    def _mark(self, file: str) -> str | None:
+        """What tells a file from one that was cut short or replaced, and survives a copy."""
         try:
-            return (self.folder / file).stat().st_size
+            with (self.folder / file).open("rb", buffering=0) as stream:
+                head, size = stream.read(ENDS), stream.seek(0, os.SEEK_END)
+                stream.seek(max(size - ENDS, 0))
+                return f"{size} {zlib.crc32(head + stream.read(ENDS)):08x}"
         except OSError:
             return None
 
-    def forget(self, name: str) -> None:
-        """Void a record before its files change. Their names stay known to `sweep`."""
-        self._sql("UPDATE products SET key = '' WHERE name = ?", _text(name))
+    def expect(self, files: tuple[str, ...]) -> None:
+        """Void `files` before they are written. If the run dies, `sweep` still knows of them."""
+        for file in files:
+            self._sql("INSERT OR REPLACE INTO files VALUES (?, NULL, NULL)", file)
+        self._written.update(files)
 
     def put(
         self, name: str, key: str, recipe: str, result: Result, files: tuple[str, ...] = ()
@@ -122,32 +142,38 @@ class Ledger:
             arrays.extend(value.tobytes())
             return {"@": [value.dtype.str, value.shape, offset]}
 
-        text = json.dumps(result, default=store)
-        earlier = self._sql("SELECT files FROM products WHERE name = ?", _text(name))
-        sizes = dict.fromkeys(json.loads(earlier[0][0]) if earlier else ())
-        sizes |= {file: self._size(file) for file in files}
-        row = _text(name), key, recipe, json.dumps(sizes), text, bytes(arrays)
-        self._sql("INSERT OR REPLACE INTO products VALUES (?, ?, ?, ?, ?, ?)", *row)
+        row = _text(name), key, recipe, json.dumps(result, default=store), arrays
+        self._sql("INSERT OR REPLACE INTO products VALUES (?, ?, ?, ?, ?)", *row)
         if "failure" in result:
             self._files.difference_update(files)
+            return
+        for file in files:
+            self._sql("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", file, key, self._mark(file))
+
+    def _tidy(self, files: Iterable[str]) -> None:
+        """Remove what killed writers of `files` have left."""
+        for folder in {(self.folder / file).parent for file in files}:
+            atomic.remove_parts(folder)
 
     def sweep(self) -> None:
         """Remove the records and the files that this run had no use for."""
-        needed = {_text(name) for name in self._needed}
-        for name, text in self._sql("SELECT name, files FROM products"):
-            sizes = json.loads(text)
-            for file in (stale := sizes.keys() - self._files):
-                path = self.folder / file
-                if path.resolve().is_relative_to(self.folder.resolve()):
-                    path.unlink(missing_ok=True)
-                    with contextlib.suppress(OSError):
-                        for parent in Path(file).parents[:-1]:
-                            (self.folder / parent).rmdir()
+        self._tidy(self._written)
+        for (file,) in self._sql("SELECT path FROM files"):
+            if file not in self._files:
+                self._remove(file)
+        needed = set(map(_text, self._needed))
+        for (name,) in self._sql("SELECT name FROM products"):
             if name not in needed:
                 self._sql("DELETE FROM products WHERE name = ?", name)
-            elif stale:
-                kept = json.dumps({file: sizes[file] for file in sizes.keys() - stale})
-                self._sql("UPDATE products SET files = ? WHERE name = ?", kept, name)
+
+    def _remove(self, file: str) -> None:
+        path = self.folder / file
+        if path.parent.resolve().is_relative_to(self.folder.resolve()):
+            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                for parent in Path(file).parents[:-1]:
+                    (self.folder / parent).rmdir()
+        self._sql("DELETE FROM files WHERE path = ?", file)
 
 
 def _text(name: str) -> str:

@@ -1,5 +1,6 @@
 """The reference of each filter, and the frames that are good enough to subtract it from."""
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,8 @@ from crowdia.frame import Floats
 from crowdia.stages import reference, stored
 from crowdia.stages.grid import Grid
 from crowdia.stages.pile import Pile
+
+log = logging.getLogger(__name__)
 
 
 def select(shots: list[Shot], settings: Selection) -> list[Shot]:
@@ -51,15 +54,19 @@ def make_reference(
 ) -> Product:
     name, keys = f"reference choice/{folder}", [shot.on_grid.key for shot in shots]
     settings = config.reference.model_dump(exclude={"grid"})
-    numbers = settled(shop, name, settings, keys, renew)
-    if numbers is None:
+    choice = settled(shop, name, settings, keys, renew)
+    if choice is None:
+        if not renew and shop.ledger.get(name):
+            log.warning(
+                "%s: the reference is made anew, since its frames or their settings have changed",
+                folder,
+            )
         # Trailed stars count by their length: no kernel can shorten them again.
         seeing = np.array([shot.on_grid.seeing[0] for shot in shots])
         depth = np.array([shot.on_grid.transform._flux_ratio / shot.noise for shot in shots])
         main, fillers = reference.choose(seeing, depth, cover_of(shots), config.reference)
-        numbers = main + fillers
-        settle(shop, name, settings, [keys[number] for number in numbers], main=len(main))
-    count = (shop.ledger.get(name) or {})["main"]
+        choice = settle(shop, name, settings, keys, main + fillers, main=len(main))
+    numbers, count = choice["numbers"], choice["main"]
     members = [shots[number].on_grid for number in numbers]
     how = recipe(
         frames=[member.key for member in members],

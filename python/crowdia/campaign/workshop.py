@@ -1,8 +1,10 @@
 """Running tasks, of which only the stale ones are done again."""
 
 import collections
+import contextlib
 import hashlib
 import json
+import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -12,20 +14,22 @@ from typing import Any, TypeAlias, TypeVar
 
 from pydantic import BaseModel
 
-from crowdia.campaign.executors import Executor, Pending, stop_if_asked
+from crowdia.campaign.budget import Budget
+from crowdia.campaign.executors import Executor, Pending
 from crowdia.campaign.ledger import Ledger, Result
 from crowdia.errors import CrowdiaError, FitError, OutputError
 from crowdia.io.atomic import cannot_write
 from crowdia.io.products import FORMAT
+from crowdia.stopping import stop_if_asked
+
+log = logging.getLogger(__name__)
 
 #: Called with a stage's name, the tasks that are done, and the tasks in all.
 Progress: TypeAlias = Callable[[str, int, int], None]
 T = TypeVar("T")
 
-#: The interpreter, its libraries and the tables, in bytes.
-BASE_MEMORY = 250e6
-#: What a task holds at its peak, and what all tasks of a process share, for each pixel of a frame.
-TASK_BYTES, SHARED_BYTES = 90, 90
+#: The recorded results that may wait in memory behind a task that is running.
+WAITING = 64
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,16 @@ def recipe(**parts: Any) -> Recipe:
 class Task:
     """A call whose result is recorded under `name`. Without a name it is always made."""
 
-    call: Callable[[], Result]
+    call: Callable[..., Result]
     name: str | None = None
     recipe: Recipe = Recipe({})
     #: What it writes, relative to the output folder.
     files: tuple[str, ...] = ()
+    #: Gives arguments for `call` that are costly to fetch, and is asked only if the task is stale.
+    fetch: Callable[[], Iterable[Any]] = tuple
+
+    def bound(self) -> Callable[[], Result]:
+        return partial(self.call, *self.fetch())
 
 
 @dataclass(frozen=True)
@@ -81,25 +90,34 @@ class Workshop:
     """
 
     def __init__(
-        self, ledger: Ledger, executor: Executor, memory: float, progress: Progress | None
+        self, ledger: Ledger, executor: Executor, budget: Budget, progress: Progress | None
     ) -> None:
         self.ledger, self.folder = ledger, ledger.folder
-        self._executor, self._memory, self._progress = executor, memory, progress
+        self._executor, self._budget, self._progress = executor, budget, progress
+        self._seal: Path | None = None
+        self._warned = False
         #: How many recorded tasks this run has done.
         self.made = 0
 
     def spare_memory(self, pixels: int) -> float:
-        """What one task on frames of this size may use for a pile."""
-        return max(self._memory - BASE_MEMORY - (TASK_BYTES + SHARED_BYTES) * pixels, 0.0)
+        """What the piles of a process may use, beside one task on frames of this size."""
+        return self._budget.spare(pixels)
+
+    def _window(self, pixels: int, alone: bool) -> int:
+        """How many tasks may be under way. It follows a cluster that grows or shrinks."""
+        slots, least = self._executor.slots, self._budget.least(pixels)
+        if least > self._budget.size and not self._warned:
+            self._warned = True
+            log.warning(
+                "frames of %d pixels need up to %.0f MB, more than --memory", pixels, least / 1e6
+            )
+        room = 1 if alone else self._budget.tasks(pixels)
+        return room if self._executor.local and room < slots else 2 * slots
 
     def each(
         self, stage: str, tasks: Iterable[Task], total: int, *, pixels: int = 0, alone: bool = False
     ) -> Iterator[Result]:
         """`pixels` is the size of the frames, and tasks that fill the memory run `alone`."""
-        window = 2 * self._executor.slots
-        if self._executor.local:
-            room = 1 if alone else 1 + int(self.spare_memory(pixels) / (TASK_BYTES * pixels + 1))
-            window = window if room >= self._executor.slots else room
         queue: collections.deque[tuple[Task, Pending | Result]] = collections.deque()
         done = running = 0
 
@@ -112,20 +130,19 @@ class Workshop:
                 self._progress(stage, done, total)
             return result
 
+        def full() -> bool:
+            window = self._window(pixels, alone)
+            return running >= window or len(queue) > WAITING + window
+
         if self._progress and stage and total:
             self._progress(stage, 0, total)
         for task in tasks:
-            known = self._known(task)
-            running += known is None
-            queue.append(
-                (
-                    task,
-                    self._executor.submit(partial(attempt, task.call)) if known is None else known,
-                )
-            )
-            while queue and (
-                running >= window or len(queue) > 64 + window or isinstance(queue[0][1], dict)
-            ):
+            if (known := self._known(task)) is None:
+                queue.append((task, self._executor.submit(partial(attempt, task.bound()))))
+                running += 1
+            else:
+                queue.append((task, known))
+            while queue and (isinstance(queue[0][1], dict) or full()):
                 yield finish()
         while queue:
             yield finish()
@@ -136,7 +153,19 @@ class Workshop:
     def here(self, task: Task) -> Result:
         """Do a task in this thread, where it may use the workshop itself. Its errors are raised."""
         known = self._known(task)
-        return self._record(task, task.call(), True) if known is None else known
+        return self._record(task, task.bound()(), True) if known is None else known
+
+    @contextlib.contextmanager
+    def revising(self, seal: str) -> Iterator[None]:
+        """Within this, the file `seal` is removed before any product is replaced.
+
+        A folder that holds some old tables and some new ones then cannot pass for a finished one.
+        """
+        self._seal = self.folder / seal
+        try:
+            yield
+        finally:
+            self._seal = None
 
     def _known(self, task: Task) -> Result | None:
         if task.name is None:
@@ -144,7 +173,9 @@ class Workshop:
         self.ledger.need(task.name, task.files)
         known = self.ledger.get(task.name, task.recipe.key, task.files)
         if known is None:
-            self.ledger.forget(task.name)
+            self.ledger.expect(task.files)
+            if self._seal and any((self.folder / file).exists() for file in task.files):
+                self._seal.unlink(missing_ok=True)
         return known
 
     def _record(self, task: Task, result: Result, lasting: bool) -> Result:
@@ -166,8 +197,6 @@ def attempt(call: Callable[[], Result]) -> tuple[Result, bool]:
         return {"failure": str(error)}, isinstance(error, FitError)
     except OSError as error:
         raise cannot_write(error.filename or "a scratch file in the output", error) from None
-    except MemoryError:
-        raise CrowdiaError("out of memory; run again with a lower --memory or --jobs") from None
 
 
 class Cache:

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs only when it runs."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -57,7 +58,9 @@ def _options(
 
 def _interrupted(number: int, _: FrameType | None) -> None:
     # Every product is whole or absent at any moment, so there is nothing to wait for.
-    os.write(2, b"\x1b[?25h" * sys.stderr.isatty() + b"\ninterrupted; the same command resumes\n")
+    cursor = b"\x1b[?25h" * os.isatty(2)
+    with contextlib.suppress(OSError):
+        os.write(2, cursor + b"\ninterrupted; the same command resumes\n")
     os._exit(128 + number)
 
 
@@ -66,7 +69,8 @@ def main() -> None:
     # The arithmetic has threads of its own, and idle BLAS threads would spin beside them.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    signal.signal(signal.SIGINT, _interrupted)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupted)
     logger = logging.getLogger("crowdia")
     logger.addHandler(Handler())
     logger.setLevel(logging.INFO)

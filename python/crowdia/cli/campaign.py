@@ -9,6 +9,8 @@ from crowdia.cli import options as o
 from crowdia.cli.console import progress, say, show_table
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from crowdia.results import Results
 
 Output = Annotated[Path, Argument(metavar="OUT", help="The output folder of a run.")]
@@ -78,31 +80,21 @@ def summarise(results: "Results") -> None:
             f"{name}: {len(clean)} variables and {len(sources) - len(clean)} flagged sources "
             f"in {len(field.epochs)} epochs"
         )
-        news = (
-            field.sources[(field.sources["news"] != "") & (field.sources["flags"] == 0)]
-            if len(field.sources)
-            else clean
-        )
-        for title, rows in (
-            ("the most significant:", clean[:SHOWN]),
-            ("new or brightened in the frames added last:", news),
-        ):
-            if len(rows):
-                say(f"{name}: {title}")
-                show_table(
-                    ("name", "x", "y", "significance", "amplitude", ""),
-                    (
-                        (
-                            r["name"],
-                            f"{r['x']:.2f}",
-                            f"{r['y']:.2f}",
-                            f"{r['significance']:.1f}",
-                            f"{r['amplitude']:.4g}",
-                            r["news"],
-                        )
-                        for r in rows
-                    ),
-                )
+        _list(f"{name}: the most significant:", clean[:SHOWN])
+    for name, field in results.fields.items():
+        news = field.sources[field.sources["news"].astype(str) != ""]
+        clean = news[news["flags"] == 0]
+        _list(f"{name}: new or brightened in the frames added last:", clean)
+        if flagged := len(news) - len(clean):
+            say(f"{name}: new or brightened, but flagged: {flagged}; see `news` in sources.ecsv")
+
+
+def _list(title: str, sources: "Table") -> None:
+    forms = {"name": "", "x": ".2f", "y": ".2f", "significance": ".1f", "amplitude": ".4g"}
+    forms |= {"news": ""} if any(sources["news"]) else {}
+    if len(sources):
+        say(title)
+        show_table(list(forms), ([format(row[k], v) for k, v in forms.items()] for row in sources))
 
 
 def inspect(

@@ -31,6 +31,13 @@ def writing(path: PathLike, *, overwrite: bool = True) -> Iterator[BinaryIO]:
             part.unlink()
 
 
+def remove_parts(folder: Path) -> None:
+    """Remove the unfinished files that killed processes have left in `folder`."""
+    for part in folder.glob(f".*{SUFFIX}"):
+        with contextlib.suppress(OSError):
+            part.unlink()
+
+
 def cannot_write(path: PathLike, error: Exception) -> OutputError:
     cause = getattr(error, "strerror", None) or error
     return OutputError(

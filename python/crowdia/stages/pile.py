@@ -1,6 +1,7 @@
 """Any number of frames of one shape, within a budget of memory."""
 
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import TracebackType
@@ -11,14 +12,37 @@ import numpy as np
 from crowdia import _core
 from crowdia.errors import InputError
 from crowdia.frame import Frame
+from crowdia.stopping import stop_if_asked
 
 _TYPES = (np.float32, np.float32, np.uint16, np.float32)
-#: Larger bands are no faster.
-_LARGEST_BAND = 128 * 2**20
+#: The share of the budget for whole frames; the rest is for bands.
+_WHOLE = 0.6
+#: Smaller bands take many more reads, and larger ones are no faster.
+_BAND = 2**24, 2**26
+
+
+class _Account:
+    """The bytes that all piles of this process hold, so that tasks side by side share a budget."""
+
+    def __init__(self) -> None:
+        self._held, self._lock = 0, threading.Lock()
+
+    def take(self, size: int, limit: float) -> bool:
+        with self._lock:
+            fits = self._held + size <= limit
+            self._held += size * fits
+            return fits
+
+    def give_back(self, size: int) -> None:
+        with self._lock:
+            self._held -= size
+
+
+_ACCOUNT = _Account()
 
 
 class Pile:
-    """Frames that stay in memory up to `budget` bytes, and go to a nameless file beyond it."""
+    """Frames that stay in memory as far as `budget` bytes allow, and else go to a nameless file."""
 
     def __init__(self, budget: float = np.inf, scratch: Path | None = None) -> None:
         self._budget, self._scratch = budget, scratch
@@ -36,12 +60,15 @@ class Pile:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
+        self._items.clear()
+        _ACCOUNT.give_back(self._held)
+        self._held = 0
         if self._file:
             self._file.close()
 
     def empty(self) -> "Pile":
-        """Another pile, with what is left of the budget."""
-        return Pile(self._budget - self._held, self._scratch)
+        """Another pile, within the same budget."""
+        return Pile(self._budget, self._scratch)
 
     def append(self, frame: Frame) -> None:
         if self._items and frame.shape != self.shape:
@@ -53,7 +80,7 @@ class Pile:
         self.weights.append(_core.typical_error(frame) ** -2)
         planes = [plane for plane in frame._planes if plane is not None]
         size = sum(plane.nbytes for plane in planes)
-        if self._held + size <= 0.5 * self._budget:
+        if _ACCOUNT.take(size, _WHOLE * self._budget):
             self._held += size
             self._items.append(frame)
             return
@@ -74,6 +101,7 @@ class Pile:
         return (self[number] for number in range(len(self)))
 
     def rows(self, number: int, rows: slice) -> Frame:
+        stop_if_asked()
         item = self._items[number]
         if isinstance(item, Frame):
             return item._cut(rows)
@@ -88,6 +116,7 @@ class Pile:
     def bands(self) -> Iterator[slice]:
         """Runs of rows, each of which fits into the budget for all frames at once."""
         height, width = self.shape
-        room = min(_LARGEST_BAND, 0.5 * self._budget)
-        step = max(int(room / (14 * width * len(self))), 8) if self._file else height
+        room = np.clip((1 - _WHOLE) * self._budget, *_BAND)
+        row = width * len(self) * sum(np.dtype(kind).itemsize for kind in _TYPES)
+        step = max(int(room / row), 1)
         return (slice(start, min(start + step, height)) for start in range(0, height, step))
