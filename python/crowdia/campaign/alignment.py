@@ -101,30 +101,33 @@ def find_grid(
 
     It is that of the `forced` frame, or else the earlier run's, or else the `preferred` frame's.
     """
-    name, keys = f"grid choice/{field}", [shot.calibrated.product.key for shot in shots]
+    name, keys = f"grid/{field}", [shot.calibrated.product.key for shot in shots]
     choice = settled(shop, name, config.registration, keys, renew)
-    if choice is None or (forced and forced.calibrated.product.key != choice["forced"]):
+    if choice is None or (
+        forced and not (choice["forced"] and shots[choice["numbers"][0]] is forced)
+    ):
         forced = forced or preferred
         many = np.quantile([shot.stars for shot in shots], 0.75)
         ranked = sorted(shots, key=lambda shot: (shot.stars < 0.7 * many, shot.seeing[0]))
         some = set(spread([shot.entry for shot in shots], SPREAD))
-        chosen = [s for i, s in enumerate(ranked) if i < BEST or s.entry in some or s is forced]
-        numbers, key = [shots.index(s) for s in chosen], forced and forced.calibrated.product.key
-        choice = settle(shop, name, config.registration, keys, numbers, forced=key)
-    chosen = [shots[number] for number in choice["numbers"]]
-    own = choice["forced"] and choice["chosen"].index(choice["forced"])
-    how = recipe(frames=choice["chosen"], forced=own, registration=config.registration)
-    call = partial(_choose, own, config.registration.max_degree)
-    task = Task(call, f"grid/{field}", how, fetch=lambda: [shot.view(shop) for shot in chosen])
-    result = shop.one("", task)
-    if "failure" in result:
-        raise FitError(result["failure"])
-    grid = Grid(Stars.of(result["stars"]), result["wcs"], result["frame"], tuple(result["offset"]))
-    return grid, chosen[grid.frame], how.key
+        tried = [s for i, s in enumerate(ranked) if i < BEST or s.entry in some or s is forced]
+        views, number = [shot.view(shop) for shot in tried], tried.index(forced) if forced else None
+        found = shop.one("", Task(partial(_choose, views, number, config.registration.max_degree)))
+        if "failure" in found:
+            raise FitError(found["failure"])
+        frames = [shot.calibrated.product.key for shot in tried]
+        key = recipe(frames=frames, forced=number, registration=config.registration).key
+        # The others only lent their stars, so the grid outlasts them.
+        own = [shots.index(tried[found["frame"]])]
+        choice = settle(
+            shop, name, config.registration, keys, own, forced=bool(forced), key=key, **found
+        )
+    grid = Grid(Stars.of(choice["stars"]), choice["wcs"], choice["frame"], tuple(choice["offset"]))
+    return grid, shots[choice["numbers"][0]], choice["key"]
 
 
-def _choose(forced: int | None, max_degree: int, *views: View) -> Result:
-    grid = choose_grid(list(views), forced, max_degree)
+def _choose(views: list[View], forced: int | None, max_degree: int) -> Result:
+    grid = choose_grid(views, forced, max_degree)
     return {
         "stars": grid.stars.plain(),
         "wcs": grid.wcs,

@@ -26,10 +26,10 @@ Result: TypeAlias = dict[str, Any]
 _TABLES = (
     "products (name TEXT PRIMARY KEY, key TEXT, recipe TEXT, result TEXT, arrays BLOB)",
     # A file has one row whichever task wrote it last, and no key while it is being written.
-    "files (path TEXT PRIMARY KEY, key TEXT, mark TEXT)",
+    "files (path TEXT PRIMARY KEY, key TEXT, size INTEGER, date INTEGER, sample INTEGER)",
 )
-#: The bytes at each end of a file that are checked, beside its size.
-ENDS = 8192
+#: A file with a new date, as after a copy, is checked at this many places for this many bytes.
+PLACES, BYTES = 32, 1024
 
 
 class Ledger:
@@ -98,7 +98,7 @@ class Ledger:
         )
         if not rows:
             return None
-        key, text, arrays = rows[0]
+        _, text, arrays = rows[0]
 
         def restore(value: Result) -> Any:
             if "@" not in value:
@@ -110,24 +110,28 @@ class Ledger:
         if "failure" in result:
             self._files.difference_update(files)
             return result
-        found = "SELECT 1 FROM files WHERE path = ? AND key = ? AND mark = ?"
-        whole = all(self._sql(found, file, key, self._mark(file)) for file in files)
-        return result if whole else None
+        return result if all(self._whole(file, rows[0][0]) for file in files) else None
 
-    def _mark(self, file: str) -> str | None:
-        """What tells a file from one that was cut short or replaced, and survives a copy."""
+    def _whole(self, file: str, key: str) -> bool:
+        rows = self._sql(
+            "SELECT size, date, sample FROM files WHERE path = ? AND key = ?", file, key
+        )
         try:
-            with (self.folder / file).open("rb", buffering=0) as stream:
-                head, size = stream.read(ENDS), stream.seek(0, os.SEEK_END)
-                stream.seek(max(size - ENDS, 0))
-                return f"{size} {zlib.crc32(head + stream.read(ENDS)):08x}"
+            status = (self.folder / file).stat()
+            if not rows or status.st_size != rows[0][0]:
+                return False
+            if status.st_mtime_ns != rows[0][1]:
+                if _sample(self.folder / file) != rows[0][2]:
+                    return False
+                self._sql("UPDATE files SET date = ? WHERE path = ?", status.st_mtime_ns, file)
         except OSError:
-            return None
+            return False
+        return True
 
     def expect(self, files: tuple[str, ...]) -> None:
         """Void `files` before they are written. If the run dies, `sweep` still knows of them."""
         for file in files:
-            self._sql("INSERT OR REPLACE INTO files VALUES (?, NULL, NULL)", file)
+            self._sql("INSERT OR REPLACE INTO files (path) VALUES (?)", file)
         self._written.update(files)
 
     def put(
@@ -148,7 +152,9 @@ class Ledger:
             self._files.difference_update(files)
             return
         for file in files:
-            self._sql("INSERT OR REPLACE INTO files VALUES (?, ?, ?)", file, key, self._mark(file))
+            status = (path := self.folder / file).stat()
+            marks = status.st_size, status.st_mtime_ns, _sample(path)
+            self._sql("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?)", file, key, *marks)
 
     def _tidy(self, files: Iterable[str]) -> None:
         """Remove what killed writers of `files` have left."""
@@ -174,6 +180,17 @@ class Ledger:
                 for parent in Path(file).parents[:-1]:
                     (self.folder / parent).rmdir()
         self._sql("DELETE FROM files WHERE path = ?", file)
+
+
+def _sample(path: Path) -> int:
+    """A checksum of evenly spaced pieces of a file, and so of all of a small one."""
+    checksum = 0
+    with path.open("rb", buffering=0) as stream:
+        last = max(stream.seek(0, os.SEEK_END) - BYTES, 0)
+        for place in range(PLACES):
+            stream.seek(last * place // (PLACES - 1))
+            checksum = zlib.crc32(stream.read(BYTES), checksum)
+    return checksum
 
 
 def _text(name: str) -> str:
