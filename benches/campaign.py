@@ -1,6 +1,6 @@
 """What a long campaign costs: time and peak memory, each measured in a process of its own.
 
-    python benches/campaign.py [frames|flats|rerun|curves|costs ...] [--scale 0.1] [--folder DIR]
+    python benches/campaign.py [frames|flats|rerun|curves|budget|costs ...] [--scale 0.1]
 
 `--scale` multiplies the numbers of frames and sources, not the frames' size. At full scale, the
 frames and products of one case take up to 25 GB in `--folder`.
@@ -144,7 +144,7 @@ def curves(folder: Path, scale: float) -> Iterator[str]:
     (simulated(folder, size, epochs) / "positions.csv").write_text("\n".join(["x,y", *rows, ""]))
     cost = run(folder, "--positions", folder / "positions.csv")
     megabytes = (folder / "out/bulge/lightcurves.fits").stat().st_size / 1e6
-    yield f"{sources} sources in {epochs} epochs, {megabytes:.0f} MB of light curves: {cost}"
+    yield f"{sources} sources in {epochs} epochs, {megabytes:.1f} MB of light curves: {cost}"
     cost = apart(read_curve, folder / "out")
     yield f"one curve of {cost.output.strip()} points, with the imports: {cost}"
 
@@ -154,6 +154,14 @@ def read_curve(output: str) -> None:
 
     results = crowdia.open(output)
     print(len(results.light_curve(int(results.sources["source_id"][-1]))))
+
+
+def budget(folder: Path, scale: float) -> Iterator[str]:
+    """A whole run with more jobs than the budget has room for stays within it."""
+    count = scaled(40, scale)
+    cost = run(simulated(folder, 1024, count), "--memory", "1GB", "--jobs", 16)
+    yield f"{count} frames of 1024 x 1024 with --memory 1GB --jobs 16: {cost}"
+    yield verdict("peak in MB", cost.megabytes, 1000)
 
 
 def costs(folder: Path, scale: float) -> Iterator[str]:
@@ -192,7 +200,7 @@ def timed_run(folder: str, setting: str) -> None:
     print(*(f"{stage}\t{seconds}" for stage, seconds in spent.items()), sep="\n")
 
 
-CASES = {case.__name__: case for case in (frames, flats, rerun, curves, costs)}
+CASES = {case.__name__: case for case in (frames, flats, rerun, curves, budget, costs)}
 CALLS: dict[str, Callable[..., None]] = {f.__name__: f for f in (synthesise, read_curve, timed_run)}
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import crowdia
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 from crowdia.simulate.campaign import FIRST_NIGHT, write_raw
 
@@ -32,7 +33,7 @@ def source_of(raw, output, variable):
 
 
 def assert_earlier_results_stand(before, after):
-    before, after = crowdia.open(before), crowdia.open(after)
+    before, after = crowdia.open(before)["bulge"], crowdia.open(after)["bulge"]
     assert len(before.sources) >= 2
     for old in before.sources:
         (new,) = after.sources[after.sources["source_id"] == old["source_id"]]
@@ -157,3 +158,24 @@ def test_losing_another_frame_leaves_the_reference_alone(raw, whole, out):
         run(raw, out, {"input.exclude": [str(frames["file"][idle][0])]})
     assert "bulge/R/reference.fits" not in written
     assert_earlier_results_stand(out, whole)
+
+
+@pytest.mark.parametrize(("keyword", "folder"), [("FILTER", "bulge/V"), ("OBJECT", "V/R")])
+def test_a_night_may_bring_another_filter_or_field(raw, early, tmp_path, keyword, folder):
+    late, out = copy_of(raw / "late", tmp_path / "late"), copy_of(early, tmp_path / "out")
+    for path in late.iterdir():
+        fits.setval(path, keyword, value="V", do_not_scale_image_data=True)
+    with watching(out) as written:
+        run(late, out)
+    assert f"{folder}/reference.fits" in written
+    assert not frames_in(written)
+    assert_earlier_results_stand(early, out)
+
+
+def test_a_first_night_of_one_frame_and_no_source_can_be_added_to(raw, tmp_path):
+    first = [*raw.glob("early/[df]*"), *raw.glob("early/bias*"), raw / "early/bulge_0001.fits"]
+    assert not len(run(first, tmp_path).sources)
+    with watching(tmp_path) as written:
+        run(raw, tmp_path)
+    assert "bulge/R/reference.fits" not in written
+    assert source_of(raw, tmp_path, NOVA)["news"] == "new"

@@ -28,7 +28,7 @@ TABLES = {"bulge/lightcurves.fits", "bulge/sources.ecsv", "bulge/stamps.fits"}
 def cramped(monkeypatch):
     """A budget that sends every pile to disk, and through bands of a few rows."""
     monkeypatch.setattr(budget, "BASE", budget.LEAST)
-    monkeypatch.setattr(pile, "_BAND", (20_000, 20_000))
+    monkeypatch.setattr(pile, "_BAND", 50_000)
     return "300MB"
 
 
@@ -105,8 +105,9 @@ def noise(count, shape=(200, 200)):
     return (crowdia.Frame(rng.normal(size=shape), 1.0) for _ in range(count))
 
 
-def test_piles_side_by_side_stay_within_one_budget(tmp_path, cramped):
-    size = 4e6
+def test_piles_side_by_side_stay_within_one_budget(tmp_path, monkeypatch):
+    monkeypatch.setattr(pile, "_BAND", 2**19)
+    size = 5e6
     tracemalloc.start()
     try:
         with Pile(size, tmp_path) as one, Pile(size, tmp_path) as other:

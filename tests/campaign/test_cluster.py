@@ -85,7 +85,7 @@ def test_a_worker_killed_midway_changes_nothing(raw, whole, client, tmp_path):
     client.wait_for_workers(2)
 
 
-def test_a_full_disk_on_a_worker_is_a_plain_error(raw, client, out):
+def test_a_write_that_fails_on_a_worker_is_a_plain_error(raw, client, out):
     difference = out / "bulge/R/difference/bulge_0004.fits"
     difference.unlink()
     difference.mkdir()
@@ -94,16 +94,14 @@ def test_a_full_disk_on_a_worker_is_a_plain_error(raw, client, out):
 
 
 def test_a_worker_that_cannot_see_the_output_says_so(client, tmp_path):
-    with closing(Cluster(client, tmp_path)) as remote:
-        with pytest.raises(crowdia.CrowdiaError, match="file system that all workers share"):
-            remote.submit(dict).result()
+    with pytest.raises(crowdia.CrowdiaError, match="file system that all workers share"):
+        Cluster(client, tmp_path).submit(dict).result()
 
 
 def test_a_worker_with_another_version_says_so(client, out, monkeypatch):
     monkeypatch.setattr(cluster, "_version", lambda: "0.0")
-    with closing(Cluster(client, out)) as remote:
-        with pytest.raises(crowdia.CrowdiaError, match="from the same environment"):
-            remote.submit(dict).result()
+    with pytest.raises(crowdia.CrowdiaError, match="from the same environment"):
+        Cluster(client, out).submit(dict).result()
 
 
 def test_the_tasks_under_way_follow_a_cluster_that_grows(client, tmp_path, monkeypatch, caplog):
@@ -119,7 +117,7 @@ def test_the_tasks_under_way_follow_a_cluster_that_grows(client, tmp_path, monke
     assert caplog.text.count("has no workers") == 1
 
 
-def test_a_scheduler_that_goes_away_ends_the_run_with_its_mend(raw, tmp_path):
+def test_a_scheduler_that_goes_away_ends_the_run_with_its_mend(tmp_path):
     with (
         distributed.LocalCluster(n_workers=0, **LOOPBACK) as own,
         closing(Cluster(own.scheduler_address, tmp_path)) as remote,

@@ -42,6 +42,14 @@ def test_a_rerun_writes_nothing_wherever_the_output_is(raw, whole, out, caplog):
     assert not differing(out, whole)
 
 
+def test_a_rerun_imports_only_what_it_needs_to_see_that_nothing_is_stale(raw, out, command):
+    done = command(*arguments(raw, out), env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert "variables and" in done.stdout
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "sqlite3" in imported
+    assert not imported & {"astropy.table", "astropy.wcs", "matplotlib", "jinja2", "distributed"}
+
+
 def test_a_run_killed_within_its_files_resumes_to_the_same_bytes(raw, whole, tmp_path):
     for name in (
         "masters/flat_R_2024-09-17.fits",

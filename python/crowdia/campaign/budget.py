@@ -1,6 +1,8 @@
 """The memory of a run, and what fits into it."""
 
+import ctypes
 import re
+import sys
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +12,8 @@ LEAST, USUAL = 3e8, 4e9
 #: The interpreter, its libraries and the tables, in bytes.
 BASE = 250e6
 #: What a task holds at its peak, and what all tasks of a process share, for each pixel of a frame.
-TASK_BYTES, SHARED_BYTES = 90, 90
+#: They include what the allocator keeps; `benches/campaign.py budget` checks them.
+TASK_BYTES, SHARED_BYTES = 150, 200
 
 
 @dataclass(frozen=True)
@@ -42,3 +45,9 @@ class Budget:
     def tasks(self, pixels: int) -> int:
         """How many such tasks may run at once."""
         return 1 + int(self.spare(pixels) / (TASK_BYTES * pixels + 1))
+
+
+def release_freed_memory() -> None:
+    """Return to the system what glibc keeps, for each thread apart, of the frames it has freed."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -40,13 +40,15 @@ def finish(shop: Workshop, entries: list[Entry], config: Config, fields: list[st
     )
 
 
-def report(shop: Workshop, frames_key: str, fields: dict[str, str], config: Config) -> None:
+def report(
+    shop: Workshop, results: Results, frames_key: str, fields: dict[str, str], config: Config
+) -> None:
     """Write report.html. `fields` has the key of each field's products."""
 
     def write() -> Result:
         from crowdia.report import write_report
 
-        write_report(Results(shop.folder))
+        write_report(results)
         return {}
 
     how = recipe(frames=frames_key, fields=fields, config=config)

@@ -115,6 +115,16 @@ def _reduce(
     moved = f", moved by {grid.offset}" * any(grid.offset)
     log.info("%s: positions refer to the pixels of %s%s", field, own.entry.label, moved)
 
+    height, width = grid.stars.shape
+    if (least := shop.budget.least(height * width)) > shop.budget.size:
+        log.warning(
+            "%s: frames of %d x %d px need up to %.0f MB, which is more than --memory",
+            field,
+            width,
+            height,
+            least / 1e6,
+        )
+
     filters: dict[str, list[Shot]] = defaultdict(list)
     for shot in alignment.place(shop, shots, grid, own, key, config):
         filters[shot.entry.filter_name].append(shot)

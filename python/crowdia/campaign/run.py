@@ -15,13 +15,13 @@ from crowdia.campaign.inventory import Entry
 from crowdia.campaign.ledger import Ledger
 from crowdia.campaign.plan import Plan
 from crowdia.campaign.shots import calibrate_all
+from crowdia.campaign.summary import Finished
 from crowdia.campaign.workshop import MASTERS, REFERENCES, Progress, Workshop
 from crowdia.config import Config
 from crowdia.errors import ConfigError, CrowdiaError, OutputError
 from crowdia.frame import PathLike
 from crowdia.io.atomic import cannot_write
 from crowdia.io.positions import read_positions
-from crowdia.results import Results
 from crowdia.settings import ConfigLike, load_config, with_absolute_paths
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def run(
     client: Any = None,
     rebuild_reference: bool = False,
     progress: Progress | None = None,
-) -> Results:
+) -> Finished:
     """Reduce raw frames to variable sources and their light curves.
 
     If `output` holds an earlier run, only what is stale is redone, and the frames of that run stay
@@ -93,11 +93,12 @@ def run(
         with shop.revising(frames.NAME):
             done = field.reduce_fields(shop, shots, grid, positions, settings, rebuild_reference)
         key = closing.finish(shop, entries, settings, list(done))
+        results = Finished(shop, key, done)
         if settings.output.report:
-            closing.report(shop, key, done, settings)
+            closing.report(shop, results, key, done, settings)
         shop.ledger.sweep()
         log.info("%s", "nothing was stale" if not shop.made else f"{shop.made} products were made")
-    return Results(output)
+    return results
 
 
 def calibrate(

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import hashlib
 import json
-import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,15 +13,13 @@ from typing import Any, TypeAlias, TypeVar
 
 from pydantic import BaseModel
 
-from crowdia.campaign.budget import Budget
+from crowdia.campaign.budget import Budget, release_freed_memory
 from crowdia.campaign.executors import Executor, Pending
 from crowdia.campaign.ledger import Ledger, Result
 from crowdia.errors import CrowdiaError, FitError, OutputError
 from crowdia.io.atomic import cannot_write
 from crowdia.io.products import FORMAT
 from crowdia.stopping import stop_if_asked
-
-log = logging.getLogger(__name__)
 
 #: Called with a stage's name, the tasks that are done, and the tasks in all.
 Progress: TypeAlias = Callable[[str, int, int], None]
@@ -92,46 +89,45 @@ class Workshop:
     def __init__(
         self, ledger: Ledger, executor: Executor, budget: Budget, progress: Progress | None
     ) -> None:
-        self.ledger, self.folder = ledger, ledger.folder
-        self._executor, self._budget, self._progress = executor, budget, progress
+        self.ledger, self.folder, self.budget = ledger, ledger.folder, budget
+        self._executor, self._progress = executor, progress
         self._seal: Path | None = None
-        self._warned = False
         #: How many recorded tasks this run has done.
         self.made = 0
 
     def spare_memory(self, pixels: int) -> float:
         """What the piles of a process may use, beside one task on frames of this size."""
-        return self._budget.spare(pixels)
+        return self.budget.spare(pixels)
 
-    def _window(self, pixels: int, alone: bool) -> int:
-        """How many tasks may be under way. It follows a cluster that grows or shrinks."""
-        slots, least = self._executor.slots, self._budget.least(pixels)
-        if least > self._budget.size and not self._warned:
-            self._warned = True
-            log.warning(
-                "frames of %d pixels need up to %.0f MB, more than --memory", pixels, least / 1e6
-            )
-        room = 1 if alone else self._budget.tasks(pixels)
-        return room if self._executor.local and room < slots else 2 * slots
+    def _room(self, pixels: int, alone: bool) -> int | None:
+        """How many tasks fit into the memory, if those are fewer than could run."""
+        room = 1 if alone else self.budget.tasks(pixels)
+        return room if self._executor.local and room < self._executor.slots else None
 
     def each(
         self, stage: str, tasks: Iterable[Task], total: int, *, pixels: int = 0, alone: bool = False
     ) -> Iterator[Result]:
         """`pixels` is the size of the frames, and tasks that fill the memory run `alone`."""
         queue: collections.deque[tuple[Task, Pending | Result]] = collections.deque()
-        done = running = 0
+        done, running, room = 0, 0, self._room(pixels, alone)
 
         def finish() -> Result:
             nonlocal done, running
             task, pending = queue.popleft()
-            result = pending if isinstance(pending, dict) else self._record(task, *pending.result())
-            done, running = done + 1, running - (result is not pending)
+            if isinstance(pending, dict):
+                result = pending
+            else:
+                result, running = self._record(task, *pending.result()), running - 1
+                if room:
+                    release_freed_memory()
+            done += 1
             if self._progress and stage:
                 self._progress(stage, done, total)
             return result
 
         def full() -> bool:
-            window = self._window(pixels, alone)
+            # A cluster may grow or shrink within a stage.
+            window = room or 2 * self._executor.slots
             return running >= window or len(queue) > WAITING + window
 
         if self._progress and stage and total:

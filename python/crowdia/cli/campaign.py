@@ -1,21 +1,16 @@
 """The commands on a whole campaign."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from crowdia.cli import options as o
 from crowdia.cli.console import progress, say, show_table
 
-if TYPE_CHECKING:
-    from astropy.table import Table
-
-    from crowdia.results import Results
-
 Output = Annotated[Path, Argument(metavar="OUT", help="The output folder of a run.")]
-#: The sources that are listed after a run.
-SHOWN = 10
+#: How the numbers of a listed source are shown.
+FORMS = {"x": ".2f", "y": ".2f", "significance": ".1f", "amplitude": ".4g"}
 
 
 def run(
@@ -67,34 +62,28 @@ def run(
             rebuild_reference=rebuild_reference,
             progress=shown,
         )
-    summarise(results)
+    _show(results._summary, results.path)
 
 
-def summarise(results: "Results") -> None:
-    used = sum(results.frames["status"] == "used")
-    say(f"{used} of {len(results.frames)} frames used; the results are in {results.path}")
-    for name, field in results.fields.items():
-        sources = field.sources[~field.sources["forced"].astype(bool)]
-        clean = sources[sources["flags"] == 0]
+def _show(summary: dict[str, Any], folder: Path) -> None:
+    say(f"{summary['used']} of {summary['frames']} frames used; the results are in {folder}")
+    for field in summary["fields"]:
         say(
-            f"{name}: {len(clean)} variables and {len(sources) - len(clean)} flagged sources "
-            f"in {len(field.epochs)} epochs"
+            f"{field['name']}: {field['variables']} variables and {field['flagged']} flagged "
+            f"sources in {field['epochs']} epochs"
         )
-        _list(f"{name}: the most significant:", clean[:SHOWN])
-    for name, field in results.fields.items():
-        news = field.sources[field.sources["news"].astype(str) != ""]
-        clean = news[news["flags"] == 0]
-        _list(f"{name}: new or brightened in the frames added last:", clean)
-        if flagged := len(news) - len(clean):
-            say(f"{name}: new or brightened, but flagged: {flagged}; see `news` in sources.ecsv")
+        _list(f"{field['name']}: the most significant:", field["best"])
+    for field in summary["fields"]:
+        _list(f"{field['name']}: new or brightened in the frames added last:", field["news"])
+        if count := field["flagged news"]:
+            say(f"{field['name']}: new or brightened, but flagged: {count}; see sources.ecsv")
 
 
-def _list(title: str, sources: "Table") -> None:
-    forms = {"name": "", "x": ".2f", "y": ".2f", "significance": ".1f", "amplitude": ".4g"}
-    forms |= {"news": ""} if any(sources["news"]) else {}
-    if len(sources):
+def _list(title: str, sources: list[dict[str, Any]]) -> None:
+    if sources:
         say(title)
-        show_table(list(forms), ([format(row[k], v) for k, v in forms.items()] for row in sources))
+        rows = ([format(v, FORMS.get(k, "")) for k, v in row.items()] for row in sources)
+        show_table(list(sources[0]), rows)
 
 
 def inspect(

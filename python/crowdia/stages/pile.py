@@ -15,10 +15,10 @@ from crowdia.frame import Frame
 from crowdia.stopping import stop_if_asked
 
 _TYPES = (np.float32, np.float32, np.uint16, np.float32)
-#: The share of the budget for whole frames; the rest is for bands.
-_WHOLE = 0.6
-#: Smaller bands take many more reads, and larger ones are no faster.
-_BAND = 2**24, 2**26
+#: The share of the budget for whole frames. The rest is for bands, and for the tasks that use them.
+_WHOLE = 0.5
+#: The bytes of a band. Smaller ones take many more reads, and larger ones are no faster.
+_BAND = 2**25
 
 
 class _Account:
@@ -114,9 +114,8 @@ class Pile:
         return Frame._of((*planes, None)[:4])  # type: ignore[arg-type]
 
     def bands(self) -> Iterator[slice]:
-        """Runs of rows, each of which fits into the budget for all frames at once."""
+        """Runs of rows, each of which is small enough to hold for all frames at once."""
         height, width = self.shape
-        room = np.clip((1 - _WHOLE) * self._budget, *_BAND)
         row = width * len(self) * sum(np.dtype(kind).itemsize for kind in _TYPES)
-        step = max(int(room / row), 1)
+        step = max(_BAND // row, 1)
         return (slice(start, min(start + step, height)) for start in range(0, height, step))

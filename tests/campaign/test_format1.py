@@ -1,0 +1,80 @@
+"""An output folder of format version 1 opens whole. make_format1.py has made it."""
+
+import tarfile
+from contextlib import closing
+
+import crowdia
+import numpy as np
+import pytest
+from astropy.table import Table
+from crowdia.campaign.ledger import Ledger
+from crowdia.export import export
+from crowdia.report import write_report
+
+from campaign.make_format1 import ARCHIVE
+
+EPOCHS, SHAPE = 4, (64, 64)
+
+
+@pytest.fixture
+def old(tmp_path):
+    with tarfile.open(ARCHIVE) as tar:
+        for member in tar:
+            (path := tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(tar.extractfile(member).read())
+    return crowdia.open(tmp_path / "out")
+
+
+def test_its_tables_open(old):
+    assert old.frames.meta["crowdia_format"] == 1
+    assert set(old.frames["kind"]) == {"bias", "dark", "flat", "science"}
+    assert (list(old.fields), old["bulge"].filters) == (["bulge"], ["R"])
+    assert len(old["bulge"].epochs) == EPOCHS
+    assert old["bulge"].completeness["injected"].sum() > 0
+    assert old.sources["significance"][0] > 20
+    assert [old.sources[-1][key] for key in ("name", "x", "y", "forced")] == ["quiet", 15, 48, True]
+
+
+def test_its_curves_and_stamps_are_those_of_its_differences(old):
+    field, source = old["bulge"], old.sources[0]
+    curve, stamps = old.light_curve(source["source_id"]), old.stamps(source["source_id"])
+    assert list(curve["file"]) == list(field.epochs["file"])
+    assert np.all(np.abs(curve["bjd_tdb"].value % 1 - (curve.time.jd % 1)) < 0.01)
+    for point, name in zip(curve, field.epochs["difference"], strict=True):
+        difference = crowdia.read_difference(old.path / name)
+        (again,) = crowdia.measure(difference, [(source["x"], source["y"])])
+        flux, error = (np.asarray(point[key]) for key in ("flux", "flux_err"))
+        assert abs(again["flux"] - flux) < error
+        if point["file"] == stamps.file:
+            peak = difference.frame.data[round(source["y"]), round(source["x"])]
+    middle = len(stamps.difference) // 2
+    assert stamps.difference[middle, middle] == peak
+    assert len(old.light_curve("quiet")) == EPOCHS
+
+
+def test_its_frames_open(old):
+    paths = [*old.path.glob("masters/*.fits"), *old.path.glob("bulge/R/calibrated/*.fits")]
+    assert len(paths) == 3 + EPOCHS
+    for frame in (old["bulge"].reference(), *map(crowdia.read, paths)):
+        assert frame.shape == SHAPE
+        assert frame.usable.mean() > 0.8
+
+
+def test_its_report_and_exports_can_be_written(old, tmp_path):
+    (old.path / "report.html").unlink()
+    assert "quiet" in write_report(old).read_text("utf-8")
+    written = list(export(old, tmp_path / "export", None, None, 25.0))
+    assert {path.suffix for path in written} == {".ecsv", ".csv", ".vot", ".reg"}
+    assert len(Table.read(tmp_path / "export/bulge_lightcurves.ecsv")) == EPOCHS * len(old.sources)
+
+
+def test_its_settings_load(old):
+    config = crowdia.load_config(old.path / "config.toml")
+    assert config.output.compress
+    assert config.reference.grid.endswith("bulge_0000.fits")
+
+
+def test_its_record_still_vouches_for_its_products(old):
+    with closing(Ledger(old.path)) as record:
+        for name in old["bulge"].epochs["difference"].tolist():
+            assert record.get(name, files=(name,))["flux_scale"] > 0
