@@ -88,9 +88,8 @@ def test_compression_saves_space_and_costs_little_of_the_noise(raw, whole, tmp_p
 
 def run_with_few_files(raw, out):
     pile._WHOLE = 0.0
-    # Far fewer than the frames: the record and its log, and two for each of the two tasks.
-    with Path(__file__).open() as probe:
-        limit = probe.fileno() + 8
+    # Room for the record and its log, and a few for each thread, but not for one of each epoch.
+    limit = len(list(Path("/dev/fd").iterdir())) + 9
     resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limit))
     run(raw, out, jobs=2)
 
