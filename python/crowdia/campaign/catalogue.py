@@ -16,6 +16,7 @@ from crowdia.campaign.series import Matrix, Series, measure_epoch
 from crowdia.campaign.workshop import Product, Task, recipe
 from crowdia.config import Config
 from crowdia.frame import Floats
+from crowdia.stages.stars import find_stars
 
 #: Stars of all brightnesses that are measured beside the variables, to show the precision.
 CONTROLS = 80
@@ -35,6 +36,8 @@ class Catalogue:
     controls: Floats
     #: Of each detected source; see `search.Map.contrasts`.
     contrast: Floats
+    #: The contrast up to which the field's noise makes sources.
+    doubtful: float
 
     @property
     def detected(self) -> int:
@@ -85,6 +88,7 @@ def update(
         state["epochs"] |= dict.fromkeys(new, generation)
         state["last"] += len(found)
         state["contrast"] = variability.contrasts(state["positions"])
+        state["doubtful"] = variability.doubtful()
     state["epochs"] = {key: state["epochs"][key] for key in keys}
     for epoch in series.epochs if config.detection.search == "frames" else ():
         ledger.need(f"detect/{epoch.name}")
@@ -112,14 +116,15 @@ def update(
         names,
         state["controls"],
         state["contrast"],
+        state["doubtful"],
     )
 
 
 def _controls(reference: Product, config: Config) -> Result:
-    stars = load_reference(reference, config)[0].stars
+    stars = find_stars(load_reference(reference, config)[0].frame, 25 * CONTROLS)
     return {
         "controls": stars.positions[
-            np.unique(np.geomspace(1, len(stars), CONTROLS).astype(int)) - 1
+            np.unique((np.linspace(0, 1, CONTROLS) ** 2 * (len(stars) - 1)).astype(int))
         ]
     }
 

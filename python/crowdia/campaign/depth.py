@@ -69,7 +69,7 @@ def measure_depth(series: Series, runs: Runs) -> None:
         mean = ratio(first, good, np.nan)
         table = table_of(
             filter=np.repeat(np.array(list(totals), str), len(LADDER)),
-            flux=np.concatenate([[], *(ladders[name] for name in totals)]),
+            injected_flux=np.concatenate([[], *(ladders[name] for name in totals)]),
             injected=injected.astype(int),
             completeness=ratio(found, injected, np.nan),
             bias=mean,

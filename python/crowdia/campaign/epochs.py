@@ -93,7 +93,7 @@ class Subtraction:
             "trails": trails,
             "pixel_scatter": _scatter(pulls[::5]),
             "outliers": _outliers(difference.frame, fwhm),
-            "error": float(np.median(errors)) if len(errors) else np.nan,
+            "photon_err": float(np.median(errors)) if len(errors) else np.nan,
             "pulls": np.histogram(pulls, len(PULL_EDGES) - 1, (PULL_EDGES[0], PULL_EDGES[-1]))[0],
         }
 
@@ -207,9 +207,16 @@ def subtract_all(
         )
         figures = {
             key: result[key]
-            for key in ("flux_scale", "fwhm", "blur", "trails", "pixel_scatter", "outliers")
+            for key in (
+                "flux_scale",
+                "fwhm",
+                "blur",
+                "trails",
+                "pixel_scatter",
+                "outliers",
+                "photon_err",
+            )
         }
-        figures |= {"limit_3sigma": 3 * result["error"], "limit_5sigma": 5 * result["error"]}
         epochs.append(Epoch(used, jobs[number], used[0].entry.filter_name, mjd, figures))
         pulls += result["pulls"]
         for shot in used:

@@ -70,7 +70,7 @@ class Publication:
                     mjd=mjd,
                     bjd_tdb=barycentre(centre[None] if self._sky is None else self._sky[some]),
                     flux=curves.points.flux,
-                    flux_err=curves.points.error,
+                    flux_err=curves.error,
                     chi2=curves.points.chi2,
                     flags=curves.flags | np.isnan(mjd) * PointFlag.NO_TIME,
                 )
@@ -115,7 +115,7 @@ class Publication:
             ),
             SourceFlag.EXTENDED: impostors.ghosts(brief, columns.pop("widening")),
             SourceFlag.CONSTANT: columns["significance"] < threshold,
-            SourceFlag.MARGINAL: contrast < threshold,
+            SourceFlag.MARGINAL: contrast < max(threshold, self._catalogue.doubtful),
         }
         for flag, holds in verdicts.items():
             flags[holds] |= flag
@@ -159,10 +159,11 @@ class Publication:
         for some, curves in self._matrix.blocks(self._light, start=self._count):
             for band, name in enumerate(self._series.references):
                 good = (curves.flags == 0) & (curves.epochs.band == band)
-                weight, count = np.where(good, curves.points.error**-2, 0.0), good.sum(axis=1)
+                weight, count = np.where(good, curves.error**-2, 0.0), good.sum(axis=1)
                 squares = weight * curves.centred(curves.points.flux, weight) ** 2
                 scatter = np.sqrt(ratio(squares.sum(axis=1), count - 1))
                 error = np.sqrt(ratio(count, weight.sum(axis=1)))
+                photons = np.where(good, weight * curves.points.error**2, 0.0)
                 columns = {
                     "filter": np.full(len(good), name),
                     "x": self._positions[some, 0],
@@ -170,6 +171,7 @@ class Publication:
                     "total_flux": fluxes[f"reference_flux_{name}"][some],
                     "rms": scatter * error,
                     "flux_err": error,
+                    "photon_err": error * np.sqrt(ratio(photons.sum(axis=1), count)),
                     "scatter": scatter,
                 }
                 for column, values in columns.items():

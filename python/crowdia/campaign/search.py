@@ -22,6 +22,8 @@ RUN = 16
 MARGIN = 0.7
 #: Candidates closer than this many FWHM are one.
 SAME = 0.7
+#: The edges of the two ranges of contrast in which nearly all peaks are noise.
+NOISE_PEAKS = (3.2, 4.0, 4.8)
 
 #: For each filter, the stored sums of its runs of epochs.
 Runs: TypeAlias = dict[str, list[tuple[Product, list[Epoch]]]]
@@ -47,7 +49,19 @@ def sum_runs(series: Series) -> Runs:
     for (_, run), result in zip(itertools.chain(*runs.values()), results, strict=True):
         for epoch, (factor, fraction) in zip(run, result["excess"], strict=True):
             epoch.figures |= {"excess_factor": factor, "excess_fraction": fraction}
+            _widen_errors(series, epoch)
     return runs
+
+
+def _widen_errors(series: Series, epoch: Epoch) -> None:
+    """Fringes and flaws of the flat scatter every flux as they do a faint one. The measure of that
+    is itself uncertain, so it counts only where it is three of its own errors above none."""
+    factor, faint = epoch.figures["excess_factor"], epoch.figures["photon_err"]
+    samples = min(series.pixels / (2 * epoch.figures["fwhm"]) ** 2, 4000)
+    sure = factor > 1 + 3 * 1.17 / np.sqrt(samples) and not series.config.photometry.chi_scaling
+    added = faint * np.sqrt(factor**2 - 1) if sure else 0.0
+    epoch.figures["excess_err"] = added
+    epoch.figures |= {f"limit_{n}sigma": n * float(np.hypot(faint, added)) for n in (3, 5)}
 
 
 def _sum(run: list[tuple[Subtraction, float, bool]], product: Product) -> Result:
@@ -83,6 +97,21 @@ class Map:
     def contrasts(self, positions: Floats) -> Floats:
         """How many sigma each stands out from its surroundings and from stars as bright."""
         return np.array(self._search.contrasts(positions, self._light, self._fwhm))
+
+    def doubtful(self) -> float:
+        """The contrast above which the field's noise should make less than one peak.
+
+        The number of low peaks is taken to go on falling by the factor that it does between two
+        steps of contrast. That is slower than for normal noise, and about right for real skies.
+        """
+        low, middle, high = NOISE_PEAKS
+        counts = np.histogram(self.contrasts(self.peaks(low)[:, :2]), NOISE_PEAKS)[0]
+        # Two standard errors fewer, so that a few real sources do not pass for a tail.
+        upper = counts[1] - 2 * np.sqrt(counts[1])
+        if upper < 2:
+            return 0.0
+        fall = min(upper / max(counts[0], 1), 0.7)
+        return float(middle + (high - middle) * np.log(upper / (1 - fall)) / -np.log(fall))
 
 
 def candidates(series: Series, variability: Map, known: Floats) -> Floats:

@@ -51,6 +51,7 @@ class Series:
             mjd=np.array([epoch.mjd for epoch in self.epochs]),
             fwhm=self.figure("fwhm"),
             poor=np.array([epoch.poor for epoch in self.epochs]),
+            added=np.nan_to_num(self.figure("excess_err")),
             factor=np.nan_to_num(self.figure("excess_factor")),
             fraction=np.nan_to_num(self.figure("excess_fraction")),
         )

@@ -54,14 +54,14 @@ function drawPrecision(field) {
   const stars = rowsOf(field.constants).filter((star) => star.total_flux > 0);
   const relative = (name) => (star) =>
     ({ x: star.total_flux, y: star[name] / star.total_flux, name: `x ${fixed(star.x, 1)}, y ${fixed(star.y, 1)}` });
-  const limits = byFilter(field, stars, relative("flux_err"), { line: true, colour: RED });
+  const limits = byFilter(field, stars, relative("photon_err"), { line: true, colour: RED });
   plot(parent, "Constant stars: scatter / flux", [
     ...limits.map((one, band) => ({ ...one, points: trend(one.points), label: band === 0 && "photon limit" })),
     ...byFilter(field, stars, relative("rms")),
   ], { xLog: true, yLog: true, xLabel: "flux, ADU" });
 
   const rungs = rowsOf(field.completeness);
-  const share = ({ flux, completeness, injected }) => ({ x: flux, y: completeness, name: `${injected} of ${shown(flux)} ADU` });
+  const share = ({ injected_flux: flux, completeness, injected }) => ({ x: flux, y: completeness, name: `${injected} of ${shown(flux)} ADU` });
   plot(parent, "Completeness for a source in one epoch only", [
     ...byFilter(field, rungs, share, { line: true, label: false }),
     ...byFilter(field, rungs, share),

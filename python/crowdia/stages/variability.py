@@ -25,6 +25,8 @@ class Epochs:
     #: The excess scatter: ``(factor * error)^2 + (fraction * starlight)^2`` is the variance.
     factor: Floats
     fraction: Floats
+    #: The part of that excess which is beyond doubt, as the error that it adds to any flux.
+    added: Floats
 
 
 def sigmas(chi2: Floats, freedom: Any) -> Floats:
@@ -49,6 +51,11 @@ class Curves:
     def flags(self) -> NDArray[np.int16]:
         """The `PointFlag` bits of each point."""
         return np.asarray(self.points.flags | self.epochs.poor * PointFlag.POOR_EPOCH, np.int16)
+
+    @cached_property
+    def error(self) -> Floats:
+        """Each point's error, with its epoch's measured excess."""
+        return np.asarray(np.hypot(self.points.error, self.epochs.added))
 
     @cached_property
     def good(self) -> NDArray[np.bool_]:
@@ -131,7 +138,7 @@ class Curves:
     def figures(self) -> dict[str, Any]:
         """The columns of the catalogue that describe the variation."""
         good = self.flags == 0
-        weight = np.where(good, self.points.error**-2, 0.0)
+        weight = np.where(good, self.error**-2, 0.0)
         change = self.centred(self.points.flux, weight)
         count, squares = good.sum(axis=1), np.sum(change**2, axis=1)
         steps = [np.diff(row[kept]) for row, kept in zip(change, good, strict=True)]
