@@ -22,6 +22,8 @@ from crowdia.simulate.optics import Optics, scatter_stars
 
 Array = np.ndarray
 Figures = dict[str, Any]
+#: Of UTC in 2013, in days.
+TDB_AHEAD = 67.184 / 86400
 
 
 def rms(values: Array) -> float:
@@ -53,10 +55,12 @@ def simulated(folder: Path, campaign: Campaign) -> Figures:
     found = truth[clean[rows]]
     flux, error = curves(field, sources["source_id"][rows[clean[rows]]])
 
-    # One count of the reference: its transparency, and the flat's level in its central quarter.
+    # One count of the reference: its transparency, from the epochs whose kernel holds all their
+    # wings, and the flat's level in its central quarter.
     quarter = slice(campaign.size // 4, campaign.size - campaign.size // 4)
     clear = [visit.transparency for visit in campaign.visits] / np.array(field.epochs["flux_scale"])
-    unit = np.median(clear) * np.median(campaign.camera.response[quarter, quarter])
+    sharp = np.array(field.epochs["fwhm"] <= np.quantile(field.epochs["fwhm"], 0.25))
+    unit = np.median(clear[sharp]) * np.median(campaign.camera.response[quarter, quarter])
     true, limit, good = unit * found["flux"], unit * found["photon_limit"], np.isfinite(error)
     change = about_mean(true, error) / error
     bias = np.sum(change * about_mean(flux, error) / error) / np.sum(change**2) - 1
@@ -126,7 +130,7 @@ def bulge(folder: Path, data: Path) -> Figures:
     field = crowdia.run(frames, folder, config={"reference.grid": min(frames.glob("*.fz"))})[None]
     apart = np.hypot(field.sources["x"].value - 252.2, field.sources["y"].value - 251.2)
     curve = field.light_curve(int(field.sources["source_id"][apart.argmin()]))
-    time, good = np.array(curve["bjd_tdb"]) - 2456508.2, np.array(curve["flags"] == 0)
+    time, good = np.array(curve["bjd_tdb"]) - TDB_AHEAD - 2456508.2, np.array(curve["flags"] == 0)
     night = (time > 0) & (time < 0.29)
     time, flux = time[night & good], np.array(curve["flux"])[night & good]
     fit = np.polyval(np.polyfit(time, flux, 5), time)

@@ -18,6 +18,8 @@ from crowdia.stages.detect import detections
 
 #: The epochs whose sums are stored together.
 RUN = 16
+#: With fewer bright stars than this, their excess scatter is the median of the first run's epochs.
+ENOUGH_STARS = 15
 #: Candidates reach this far below the threshold, since their photometry is better than the map.
 MARGIN = 0.7
 #: Candidates closer than this many FWHM are one.
@@ -46,9 +48,13 @@ def sum_runs(series: Series) -> Runs:
                 call = partial(_sum, [(e.job, e.figures["fwhm"], e.poor) for e in run], product)
                 tasks.append(Task(call, file, how, (file,)))
     results = series.each("Searching", iter(tasks), len(tasks))
-    for (_, run), result in zip(itertools.chain(*runs.values()), results, strict=True):
-        for epoch, (factor, fraction) in zip(run, result["excess"], strict=True):
-            epoch.figures |= {"excess_factor": factor, "excess_fraction": fraction}
+    for own in runs.values():
+        excess = {e: x for _, run in own for e, x in zip(run, next(results)["excess"], strict=True)}
+        first = min(epoch.batch for epoch in excess)
+        usual = float(np.median([x[1] for epoch, x in excess.items() if epoch.batch == first]))
+        for epoch, (factor, fraction, stars) in excess.items():
+            epoch.figures["excess_factor"] = factor
+            epoch.figures["excess_fraction"] = fraction if stars >= ENOUGH_STARS else usual
             _widen_errors(series, epoch)
     return runs
 
@@ -99,7 +105,7 @@ class Map:
         return np.array(self._search.contrasts(positions, self._light, self._fwhm))
 
     def doubtful(self) -> float:
-        """The contrast above which the field's noise should make less than one peak.
+        """The contrast above which noise should make a peak in one field of five.
 
         The number of low peaks is taken to go on falling by the factor that it does between two
         steps of contrast. That is slower than for normal noise, and about right for real skies.
@@ -111,7 +117,7 @@ class Map:
         if upper < 2:
             return 0.0
         fall = min(upper / max(counts[0], 1), 0.7)
-        return float(middle + (high - middle) * np.log(upper / (1 - fall)) / -np.log(fall))
+        return float(middle + (high - middle) * np.log(upper / (1 - fall) / 0.2) / -np.log(fall))
 
 
 def candidates(series: Series, variability: Map, known: Floats) -> Floats:

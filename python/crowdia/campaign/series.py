@@ -46,6 +46,7 @@ class Series:
         return float(np.median(self.figure("fwhm")))
 
     def columns(self) -> Epochs:
+        fraction = np.nan_to_num(self.figure("excess_fraction"))
         return Epochs(
             band=np.array([list(self.references).index(e.filter_name) for e in self.epochs]),
             mjd=np.array([epoch.mjd for epoch in self.epochs]),
@@ -53,7 +54,8 @@ class Series:
             poor=np.array([epoch.poor for epoch in self.epochs]),
             added=np.nan_to_num(self.figure("excess_err")),
             factor=np.nan_to_num(self.figure("excess_factor")),
-            fraction=np.nan_to_num(self.figure("excess_fraction")),
+            fraction=fraction,
+            added_fraction=fraction * (not self.config.photometry.chi_scaling),
         )
 
     def each(self, stage: str, tasks: Iterator[Task], total: int) -> Iterator[Result]:

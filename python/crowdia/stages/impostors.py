@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from crowdia.flags import Flag, PointFlag, SourceFlag
 from crowdia.frame import Floats
+from crowdia.stages.measure import PSF_TOLERANCE
 from crowdia.stages.variability import Curves, ratio, sigmas
 
 #: The varying light of a star is within this fraction of the PSF's width.
@@ -79,7 +80,10 @@ def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
 def _rests_on_odd_points(curves: Curves, threshold: float) -> NDArray[np.bool_]:
     """Whether a source is significant only through points that do not look like a star."""
     odd = curves.flags & PointFlag.MISFIT != 0
-    flux = np.abs(curves.points.flux)
+    flux, chi2 = np.abs(curves.points.flux), np.where(curves.good, curves.points.chi2, 1.0)
+    # Chi-square is over some 2 FWHM^2 independent pixels, so it scatters by 1 / FWHM.
+    usual = np.maximum(np.median(chi2, axis=1, keepdims=True), 1) * (1 + 3.5 / curves.epochs.fwhm)
+    odd |= chi2 > usual + curves.weight * (PSF_TOLERANCE * flux) ** 2
     for mode, tolerance in enumerate((0.25 * curves.epochs.fwhm,) * 2 + (1.25 * WIDTH,)):
         values, error = curves.points.mode(mode)
         weight = curves.weights(error)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 COVERAGE = 0.6
 #: The fraction of its flux by which a real source may depart from the PSF.
 PSF_TOLERANCE = 0.03
+#: The same for the light that the kernel should have taken away.
+KERNEL_TOLERANCE = 0.02
 MISFIT = 5.0
 COLUMNS = 11
 
@@ -58,8 +60,13 @@ class Points:
 
     @property
     def flags(self) -> NDArray[np.int16]:
+        return self.flags_on(0.0)
+
+    def flags_on(self, starlight: Floats | float) -> NDArray[np.int16]:
+        """The flags of sources that have this light in the reference."""
         missing, partial = ~np.isfinite(self.flux + self.error), self._column(3) < COVERAGE
-        allowed = MISFIT + (PSF_TOLERANCE * self.flux / self.error) ** 2
+        leeway = np.hypot(PSF_TOLERANCE * self.flux, KERNEL_TOLERANCE * starlight)
+        allowed = MISFIT + (leeway / self.error) ** 2
         return np.asarray(
             missing * PointFlag.NO_DATA
             + (self.pixel_flags & Flag.SATURATED != 0) * PointFlag.SATURATED

@@ -25,8 +25,9 @@ class Epochs:
     #: The excess scatter: ``(factor * error)^2 + (fraction * starlight)^2`` is the variance.
     factor: Floats
     fraction: Floats
-    #: The part of that excess which is beyond doubt, as the error that it adds to any flux.
+    #: What the quoted errors include of it: a flux, and a fraction of the starlight.
     added: Floats
+    added_fraction: Floats
 
 
 def sigmas(chi2: Floats, freedom: Any) -> Floats:
@@ -50,12 +51,14 @@ class Curves:
     @cached_property
     def flags(self) -> NDArray[np.int16]:
         """The `PointFlag` bits of each point."""
-        return np.asarray(self.points.flags | self.epochs.poor * PointFlag.POOR_EPOCH, np.int16)
+        own = self.points.flags_on(self.starlight[:, self.epochs.band])
+        return np.asarray(own | self.epochs.poor * PointFlag.POOR_EPOCH, np.int16)
 
     @cached_property
     def error(self) -> Floats:
         """Each point's error, with its epoch's measured excess."""
-        return np.asarray(np.hypot(self.points.error, self.epochs.added))
+        bright = self.epochs.added_fraction * self.starlight[:, self.epochs.band]
+        return np.asarray(np.hypot(self.points.error, np.hypot(self.epochs.added, bright)))
 
     @cached_property
     def good(self) -> NDArray[np.bool_]:

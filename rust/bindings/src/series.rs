@@ -24,9 +24,15 @@ impl Sums {
         run(py, || Ok(Self(series::Sums::new(starlight))))
     }
 
-    fn add(&mut self, py: Python, difference: PyDifference, fwhm: f64) -> PyResult<(f32, f32)> {
+    fn add(
+        &mut self,
+        py: Python,
+        difference: PyDifference,
+        fwhm: f64,
+    ) -> PyResult<(f32, f32, usize)> {
         let difference = difference.get()?;
-        run(py, || self.0.add(&difference, fwhm)).map(|excess| (excess.factor, excess.fraction))
+        run(py, || self.0.add(&difference, fwhm))
+            .map(|excess| (excess.factor, excess.fraction, excess.stars))
     }
 
     fn planes<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray3<f32>> {

@@ -4,7 +4,7 @@
 //! pixel by pixel across the stars. Neighbours fall on different pixels for each star, so a
 //! robust fit ignores them.
 
-use ndarray::{Array2, Array3, Zip};
+use ndarray::{Array2, Array3, ArrayView2, Axis, Zip};
 use rayon::prelude::*;
 
 use super::Psf;
@@ -20,7 +20,7 @@ use crate::stats::{median_and_sigma, median_of};
 
 const MOST_STARS: usize = 150;
 /// The table reaches this many FWHM from the centre.
-const REACH: f64 = 3.0;
+const REACH: f64 = 3.5;
 
 /// The PSF of `frame`, and the reduced chi-square of a typical star about the Moffat alone.
 ///
@@ -72,7 +72,11 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
             stamps = observe(&psf)?;
         }
         let (mut table, variance) = regress(&stamps, degree, frame.dim());
+        // Wings that drown in the noise of single pixels still hold percents of the flux.
+        let rings = ring_means(table.index_axis(Axis(0), 0));
+        table.index_axis_mut(Axis(0), 0).scaled_add(-1.0, &rings);
         shrink(&mut table, &variance);
+        table.index_axis_mut(Axis(0), 0).scaled_add(1.0, &rings);
         psf = Psf::new(psf.moffat, table, frame.dim())?;
     }
     Ok((psf, chi2))
@@ -179,7 +183,7 @@ fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<f32>
     let (count, side) = (term_count(degree), stamps[0].extra.nrows());
     let (mut table, mut variance) =
         (Array3::zeros((count, side, side)), Array3::zeros((count, side, side)));
-    let along = ndarray::Axis(0);
+    let along = Axis(0);
     Zip::indexed(table.lanes_mut(along)).and(variance.lanes_mut(along)).par_for_each(
         |(row, column), mut table, mut variance| {
             let points: Vec<(&[f64], f64, f64)> = (stamps.iter().zip(&terms))
@@ -222,6 +226,23 @@ fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<f32>
         },
     );
     (table, variance)
+}
+
+/// The mean of `plane` at each pixel's distance from the centre, and zero in the corners.
+fn ring_means(plane: ArrayView2<f32>) -> Array2<f32> {
+    let radius = plane.nrows() / 2;
+    let ring = |(y, x): (usize, usize)| {
+        (y.abs_diff(radius) as f32).hypot(x.abs_diff(radius) as f32).round() as usize
+    };
+    let mut sums = vec![(0.0, 0.0); 2 * radius + 1];
+    for (at, value) in plane.indexed_iter() {
+        let (sum, count) = &mut sums[ring(at)];
+        (*sum, *count) = (*sum + value, *count + 1.0);
+    }
+    Array2::from_shape_fn(plane.dim(), |at| {
+        let (sum, count) = sums[ring(at)];
+        if ring(at) < radius { sum / count } else { 0.0 }
+    })
 }
 
 /// Scales each ring of each plane by the share of its power that is not noise, with a margin,

@@ -40,6 +40,8 @@ pub fn starlight(frame: &Frame, fwhm: f64) -> Array2<f32> {
 pub struct Excess {
     pub factor: f32,
     pub fraction: f32,
+    /// The stars that `fraction` is from.
+    pub stars: usize,
 }
 
 /// The stars from which [`Excess::fraction`] is measured.
@@ -118,6 +120,7 @@ impl Sums {
         Excess {
             factor: (scatter * scatter - difference.reference_share).max(0.0).sqrt(),
             fraction: crate::stats::quantile(&mut needed, rank).max(0.0).sqrt(),
+            stars: needed.len(),
         }
     }
 }
