@@ -21,6 +21,17 @@ _Cube: TypeAlias = NDArray[np.float32]
 _Alignment: TypeAlias = tuple[float, float, float, float]
 
 def set_threads(threads: int) -> int: ...
+def work_alone(alone: bool) -> None: ...
+
+# Storage
+def swap_bytes(bytes: NDArray[np.uint8], size: int) -> None: ...
+def unrice(
+    heap: NDArray[np.uint8],
+    places: Sequence[Sequence[int]],
+    pixels: tuple[int, int],
+    bits: int,
+    block: int,
+) -> NDArray[np.uint32]: ...
 
 # Statistics
 def sanitise(frame: Frame) -> Planes: ...

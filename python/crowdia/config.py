@@ -209,7 +209,7 @@ class Kernel(Settings):
     """The highest degree of a smooth kernel's variation; the data choose within it."""
     scale_degree: Degree = 0
     """The degree of the flux scale's variation across the frame."""
-    softening: Fraction = 0.01
+    softening: Fraction = 0.005
     """The fraction of a star's light that is added to its error in the fit."""
     reject: Positive = 5.0
     """Residuals above this are left out of the fit [sigma]."""

@@ -47,7 +47,7 @@ def test_a_rerun_imports_only_what_it_needs_to_see_that_nothing_is_stale(raw, ou
     assert "variables and" in done.stdout
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "sqlite3" in imported
-    assert not imported & {"astropy.table", "astropy.wcs", "matplotlib", "jinja2", "distributed"}
+    assert not imported & {"astropy", "matplotlib", "jinja2", "distributed"}
 
 
 def test_a_run_killed_within_its_files_resumes_to_the_same_bytes(raw, whole, tmp_path):

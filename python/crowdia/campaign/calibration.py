@@ -7,7 +7,6 @@ import numpy as np
 
 from crowdia import _core
 from crowdia.campaign.cameras import Setup
-from crowdia.campaign.executors import stop_if_asked
 from crowdia.campaign.inventory import Entry
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.plan import Needs
@@ -21,6 +20,7 @@ from crowdia.io import cards, products
 from crowdia.io.raw import assembled_cards, read_mask, read_raw
 from crowdia.stages import calibrate, cosmics, detector
 from crowdia.stages.stars import find_stars
+from crowdia.stopping import stop_if_asked
 
 
 @dataclass(frozen=True)

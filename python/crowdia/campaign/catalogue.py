@@ -88,7 +88,7 @@ def update(
         state["epochs"] |= dict.fromkeys(new, generation)
         state["last"] += len(found)
         state["contrast"] = variability.contrasts(state["positions"])
-        state["doubtful"] = variability.doubtful()
+        state["doubtful"] = variability.doubtful
     state["epochs"] = {key: state["epochs"][key] for key in keys}
     for epoch in series.epochs if config.detection.search == "frames" else ():
         ledger.need(f"detect/{epoch.name}")

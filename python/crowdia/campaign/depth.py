@@ -23,12 +23,14 @@ from crowdia.stages.variability import ratio
 
 NAME = "completeness.ecsv"
 #: The fluxes, in errors of a faint source in a typical epoch.
-LADDER = (2, 3, 4, 5, 6, 7, 8, 10, 14, 30, 100)
+LADDER = (3, 4, 5, 6, 7, 8, 10, 14, 20, 40, 100)
 #: The sources lie this many FWHM apart, and each epoch has at most this many along an axis.
 SPACING, MOST = 8.0, 24
 
 
-def measure_depth(series: Series, runs: Runs) -> None:
+def measure_depth(series: Series, runs: Runs, doubtful: float) -> None:
+    """A source counts as found if its contrast is above the threshold, and not `doubtful`."""
+    threshold = max(series.config.detection.threshold, doubtful)
     tasks, filters, ladders = [], [], {}
     for name, own in runs.items():
         # The first run's epochs stay the ones that are tried when nights are added.
@@ -47,7 +49,6 @@ def measure_depth(series: Series, runs: Runs) -> None:
         ladders[name] = np.median(errors or [0.0]) * np.array(LADDER)
         for number in ((np.arange(count) + 0.5) * len(pairs) / max(count, 1)).astype(int).tolist():
             sums, epoch = pairs[number]
-            threshold = series.config.detection.threshold
             how = recipe(
                 difference=epoch.key,
                 sums=sums.key,
@@ -55,7 +56,9 @@ def measure_depth(series: Series, runs: Runs) -> None:
                 threshold=threshold,
                 seed=number,
             )
-            call = partial(_inject, epoch.job, sums, ladders[name], epoch.figures["fwhm"], number)
+            call = partial(
+                _inject, epoch.job, sums, ladders[name], epoch.figures["fwhm"], threshold, number
+            )
             tasks.append(Task(call, f"depth/{epoch.name}", how))
             filters.append(name)
     totals = {name: np.zeros((5, len(LADDER))) for name in filters}
@@ -83,7 +86,9 @@ def measure_depth(series: Series, runs: Runs) -> None:
     series.shop.here(Task(write, file, how, (file,)))
 
 
-def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: int) -> Result:
+def _inject(
+    job: Subtraction, sums: Product, ladder: Floats, fwhm: float, threshold: float, seed: int
+) -> Result:
     """For each flux: the sources, those found, those measured, and two moments of their bias."""
     frame, shares, _ = job.frame()
     plain, rng = job.load(), np.random.default_rng(seed)
@@ -108,7 +113,6 @@ def _inject(job: Subtraction, sums: Product, ladder: Floats, fwhm: float, seed: 
     own.add(difference, fwhm)
     del difference
     search.add(read_sums(sums))
-    threshold = job.config.detection.threshold
     before = search.peaks(threshold, light, fwhm)
     search.add(own.planes())
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from crowdia import _core
 from crowdia.campaign.alignment import Placed, Shot
-from crowdia.campaign.executors import stop_if_asked
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.workshop import REFERENCES, Product, Task, Workshop, recipe
 from crowdia.config import Config, Stack
@@ -20,6 +19,7 @@ from crowdia.stages.reference import Reference
 from crowdia.stages.register import probes
 from crowdia.stages.stack import stack_in
 from crowdia.stages.subtract import Difference, Subtractor
+from crowdia.stopping import stop_if_asked
 
 #: The edges of the histogram of difference over error.
 PULL_EDGES = np.linspace(-6, 6, 61)

@@ -7,9 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 from crowdia import _core
-from crowdia.stopping import obey, stop_if_asked
-
-__all__ = ["Executor", "Pending", "Threads", "cores", "stop_if_asked"]
+from crowdia.stopping import obey
 
 
 class Pending(Protocol):
@@ -35,7 +33,7 @@ def cores() -> int:
 
 
 class Threads:
-    """Python threads read and write, while all of them share one pool for the arithmetic."""
+    """Python threads, which do their own arithmetic or share one pool for it."""
 
     local = True
 

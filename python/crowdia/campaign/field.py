@@ -152,7 +152,7 @@ def _reduce(
     sources = catalogue.update(series, runs, *_forced(field, positions, grid))
     tables = photometry.publish(series, sources)
     stamps.write_stamps(series, tables)
-    depth.measure_depth(series, runs)
+    depth.measure_depth(series, runs, sources.doubtful)
     about = {"grid": own.entry.label, "grid_offset": list(grid.offset)}
     return recipe(
         tables=tables["key"], epochs=_write_epochs(series, np.sum(pulls, axis=0), about)

@@ -1,7 +1,7 @@
 """Candidates for variables: from all epochs at once, or from each difference."""
 
 import itertools
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -104,6 +104,7 @@ class Map:
         """How many sigma each stands out from its surroundings and from stars as bright."""
         return np.array(self._search.contrasts(positions, self._light, self._fwhm))
 
+    @cached_property
     def doubtful(self) -> float:
         """The contrast above which noise should make a peak in one field of five.
 
@@ -124,7 +125,7 @@ def candidates(series: Series, variability: Map, known: Floats) -> Floats:
     """Positions that are not among the `known` ones, most significant first."""
     settings = series.config.detection
     if settings.search == "series":
-        found = variability.peaks(settings.threshold - MARGIN)
+        found = variability.peaks(max(settings.threshold - MARGIN, 0.5 * variability.doubtful))
     else:
         tasks = (
             Task(

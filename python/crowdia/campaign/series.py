@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from crowdia import _core
 from crowdia.campaign.epochs import Epoch, Subtraction, load_reference
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.workshop import Product, Task, Workshop
@@ -76,8 +75,7 @@ class Series:
 
 
 def starlight_of(reference: Product, config: Config) -> Image:
-    loaded = load_reference(reference, config)[0]
-    return _core.starlight(loaded.frame, loaded.stars.fwhm)
+    return load_reference(reference, config)[0].starlight
 
 
 def _sample(reference: Product, config: Config, positions: Floats) -> Result:

@@ -30,7 +30,7 @@ def write_stamps(series: Series, tables: Result) -> None:
             partial(_cut, series.epochs[i].job, tables["positions"][tables["peak"] == i], radius)
             for i in epochs
         )
-        for i, result in zip(epochs, series.each("", map(Task, cuts), 0), strict=True):
+        for i, result in zip(epochs, series.each("", map(Task, cuts), len(epochs)), strict=True):
             stamps[tables["peak"] == i] = result["stamps"]
         arrays = {
             "SOURCES": np.column_stack([tables["ids"], tables["peak"]]).astype(np.int32),

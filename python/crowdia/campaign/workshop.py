@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from pydantic import BaseModel
 
+from crowdia import _core
 from crowdia.campaign.budget import Budget, release_freed_memory
 from crowdia.campaign.executors import Executor, Pending
 from crowdia.campaign.ledger import Ledger, Result
@@ -111,6 +112,9 @@ class Workshop:
         queue: collections.deque[tuple[Task, Pending | Result]] = collections.deque()
         done, running, room = 0, 0, self._room(pixels, alone)
 
+        # With work for every thread, each keeps to its own task.
+        apart = self._executor.local and not room and total >= 3 * self._executor.slots
+
         def finish() -> Result:
             nonlocal done, running
             task, pending = queue.popleft()
@@ -134,7 +138,7 @@ class Workshop:
             self._progress(stage, 0, total)
         for task in tasks:
             if (known := self._known(task)) is None:
-                queue.append((task, self._executor.submit(partial(attempt, task.bound()))))
+                queue.append((task, self._executor.submit(partial(attempt, task.bound(), apart))))
                 running += 1
             else:
                 queue.append((task, known))
@@ -182,9 +186,10 @@ class Workshop:
         return result
 
 
-def attempt(call: Callable[[], Result]) -> tuple[Result, bool]:
+def attempt(call: Callable[[], Result], apart: bool) -> tuple[Result, bool]:
     """The result or the failure, and whether another try would give the same."""
     stop_if_asked()
+    _core.work_alone(apart)
     try:
         return call(), True
     except OutputError:

@@ -1,14 +1,18 @@
 """Header cards: their values, and copies of them that any FITS reader accepts."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import re
 import threading
 import warnings
 from collections.abc import Iterator
-from typing import TypeAlias
+from functools import lru_cache
+from typing import TYPE_CHECKING, TypeAlias
 
-from astropy.io import fits
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 Value: TypeAlias = str | bool | int | float
 
@@ -64,6 +68,7 @@ def split(text: str) -> Iterator[tuple[str, str]]:
         start = end
 
 
+@lru_cache(4096)
 def _parse(image: str) -> tuple[Value | None, str, bool]:
     """The value and comment of a card, and whether it is well formed.
 
@@ -133,10 +138,16 @@ def card(key: str, value: Value, comment: str = "") -> str:
     """The image of a new card. A float keeps every digit."""
     if isinstance(value, str):
         value = value.encode("ascii", "backslashreplace").decode().translate(_UNPRINTABLE)
-        fits_on_line = len(value) + len(comment) < 60
-        return str(fits.Card(key, value, comment if fits_on_line else "").image)
+        return _text_card(key, value, comment if len(value) + len(comment) < 60 else "")
     word = "FT"[value] if isinstance(value, bool) else repr(value).upper()
     return f"{key:8}= {word:>20}{' / ' if comment else ''}{comment}"[:80].ljust(80)
+
+
+@lru_cache(64)
+def _text_card(key: str, value: str, comment: str) -> str:
+    from astropy.io import fits
+
+    return str(fits.Card(key, value, comment).image)
 
 
 _UNPRINTABLE = dict.fromkeys([*range(32), *range(127, 256)], "?")
@@ -170,6 +181,8 @@ def clean(text: str) -> str:
 
 
 def parse(text: str) -> fits.Header:
+    from astropy.io import fits
+
     with quietly():
         return fits.Header.fromstring(text)
 
@@ -211,3 +224,20 @@ def shifted(text: str, x: float, y: float) -> str:
         key: (values.number(key) or 0.0) - steps[key[3 if key[0] == "L" else 5]] for key in keys
     }
     return "".join(card(key, moved[key]) if key in moved else im for key, im in split(text))
+
+
+def one_wcs(text: str) -> str:
+    """The header with ``WCSAXES`` first, and without the matrices that its ``PC`` overrides.
+
+    Plate solvers add their WCS to a camera's, which the standard forbids. The one that wcslib
+    reads stays, and the other becomes comments.
+    """
+    if "PC1_1" not in text and "WCSAXES" not in text and "PC2_2" not in text:
+        return text
+    found = list(split(text))
+    systems = {pc[1] for key, _ in found if (pc := re.fullmatch(r"PC\d_\d([A-Z]?)", key))}
+    kept = []
+    for key, image in sorted(found, key=lambda item: not item[0].startswith("WCSAXES")):
+        rival = re.fullmatch(r"(?:CD\d_\d|CROTA\d)([A-Z]?)", key)
+        kept.append(f"COMMENT {image[:72]}" if rival and rival[1] in systems else image)
+    return "".join(kept)

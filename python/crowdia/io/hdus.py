@@ -12,14 +12,14 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import IO, Any, cast
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
+from crowdia import _core
 from crowdia.errors import InputError
 from crowdia.io import cards
 
@@ -34,6 +34,8 @@ MAX_PACKING = 2000
 
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _END = re.compile(rb"(?:.{80})*?END[ \0]{5}", re.DOTALL)
+# The extensions of one kind of product have the same header in every file.
+_values = lru_cache(32)(cards.Values)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Unit:
 
     @cached_property
     def values(self) -> cards.Values:
-        return cards.Values(self.text)
+        return _values(self.text)
 
     @property
     def name(self) -> str:
@@ -93,7 +95,7 @@ class File:
     @contextlib.contextmanager
     def _open(self) -> Iterator[IO[bytes]]:
         try:
-            if self.path.exists() and not self.path.is_file():
+            if not self.path.is_file() and self.path.exists():
                 raise self.refusal("not a file; give a FITS file")
             with self.path.open("rb") as stream:
                 magic = stream.read(6)
@@ -102,7 +104,6 @@ class File:
                     raise self.refusal("packed with compress or zip; unpack it first")
                 packers = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
                 unpack: Any = packers.get(magic[:2])
-                self._packed = unpack is not None
                 with unpack(stream) if unpack else contextlib.nullcontext(stream) as unpacked:
                     yield cast(IO[bytes], unpacked)
         except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
@@ -153,7 +154,7 @@ class File:
 
     def _unit(self, text: str, offset: int) -> tuple[Unit, int]:
         """The HDU, and the bytes of data that it has in the file."""
-        values = cards.Values(text)
+        values = _values(text)
 
         def count(key: str, default: int | None = None) -> int:
             value = values.get(key) if key in values else default
@@ -200,15 +201,50 @@ class File:
             values[stored == blank] = np.nan
         return values
 
-    def _stored(self, unit: Unit) -> NDArray[Any]:
-        array = np.empty(math.prod(unit.shape), TYPES[unit.bitpix])
+    def _bytes(self, offset: int, count: int) -> NDArray[np.uint8]:
+        array = np.empty(count, np.uint8)
         with self._open() as stream:
-            stream.seek(unit.offset)
-            if stream.readinto(array.view(np.uint8).data) != array.nbytes:  # type: ignore[attr-defined]
+            stream.seek(offset)
+            if stream.readinto(array.data) != count:  # type: ignore[attr-defined]
                 raise self.refusal("truncated while it was being read; copy it again")
         return array
 
+    def _stored(self, unit: Unit) -> NDArray[Any]:
+        kind = np.dtype(TYPES[unit.bitpix])
+        array = self._bytes(unit.offset, math.prod(unit.shape) * kind.itemsize)
+        if not kind.isnative:
+            _core.swap_bytes(array, kind.itemsize)
+        return array.view(kind.newbyteorder("="))
+
+    def _unrice(self, unit: Unit) -> NDArray[Any] | None:
+        """An image as fpack stores integers, for which astropy takes ten times as long."""
+        get = unit.values.get
+        given = {get(f"ZNAME{i}"): get(f"ZVAL{i}") for i in range(1, 5)}
+        block, rows = given.get("BLOCKSIZE", 32), get("ZTILE2") or 1
+        usual = (
+            (get("ZCMPTYPE"), get("TFIELDS"), get("NAXIS1"), get("THEAP")) == ("RICE_1", 1, 8, None)
+            and str(get("TFORM1")).lstrip("1").startswith("PB")
+            and len(unit.shape) == 2
+            and get("ZTILE1") in (None, unit.shape[1])
+            and given.get("BYTEPIX", 4) == unit.bitpix / 8 < 8
+        )
+        if not (usual and block in (16, 32) and isinstance(rows, int) and 0 < rows <= MAX_SIDE):
+            return None
+        table, heap = 8 * int(get("NAXIS2") or 0), int(get("PCOUNT") or 0)
+        stored = self._bytes(unit.offset, table + heap)
+        places = stored[:table].view(">u4").reshape(-1, 2).tolist()
+        counts = math.prod(unit.shape), rows * unit.shape[1]
+        try:
+            pixels = _core.unrice(stored[table:], places, counts, unit.bitpix, int(block))
+        except InputError as error:
+            raise self.refusal(f"its tiles are damaged ({error}); copy it again") from None
+        return pixels.astype(np.dtype(TYPES[unit.bitpix]).newbyteorder("="))
+
     def _untile(self, unit: Unit) -> NDArray[Any]:
+        if (pixels := self._unrice(unit)) is not None:
+            return pixels
+        from astropy.io import fits
+
         with self._open() as stream, cards.quietly():
             try:
                 with fits.open(stream, memmap=False, do_not_scale_image_data=True) as hdus:

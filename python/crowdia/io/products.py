@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from astropy import units
-from astropy.io import fits
 from numpy.typing import DTypeLike, NDArray
 
+from crowdia import _core
 from crowdia.flags import UNUSABLE
 from crowdia.frame import Frame, Meta, PathLike
 from crowdia.io import cards
@@ -37,24 +36,11 @@ def unit_of(text: str) -> str:
     given = str(cards.Values(text).get("BUNIT") or "adu").strip()
     if counts := _COUNTS.fullmatch(given.lower()):
         return counts[1] + (counts[2] or "")
+    from astropy import units
+
     with cards.quietly():
         unknown = isinstance(units.Unit(given, parse_strict="silent"), units.UnrecognizedUnit)
     return "adu" if unknown else given
-
-
-def _one_wcs(text: str) -> str:
-    """The header with ``WCSAXES`` first, and without the matrices that its ``PC`` overrides.
-
-    Plate solvers add their WCS to a camera's, which the standard forbids. The one that wcslib
-    reads stays, and the other becomes comments.
-    """
-    found = list(cards.split(text))
-    systems = {pc[1] for key, _ in found if (pc := re.fullmatch(r"PC\d_\d([A-Z]?)", key))}
-    kept = []
-    for key, image in sorted(found, key=lambda item: not item[0].startswith("WCSAXES")):
-        rival = re.fullmatch(r"(?:CD\d_\d|CROTA\d)([A-Z]?)", key)
-        kept.append(f"COMMENT {image[:72]}" if rival and rival[1] in systems else image)
-    return "".join(kept)
 
 
 def write_frame(
@@ -78,7 +64,7 @@ def write_frame(
         "CRWVALUE", json.dumps(notes | {"transform": meta.transform}, separators=(",", ":"))
     )
     planes = [
-        ("SCI", frame.data, own + _one_wcs(cards.without(meta.cards, "BUNIT"))),
+        ("SCI", frame.data, own + cards.one_wcs(cards.without(meta.cards, "BUNIT"))),
         ("MASK", ((frame.mask & UNUSABLE) != 0).view(np.uint8), ""),
         ("UNCERT", frame.error, card("UTYPE", "StdDevUncertainty")),
         ("FLAGS", frame.mask.view(np.int16), ""),
@@ -112,11 +98,16 @@ def write_image(stream: BinaryIO, name: str, array: NDArray[Any] | None, text: s
         head += card("PCOUNT", 0) + card("GCOUNT", 1) + f"EXTNAME = '{name:8}'".ljust(80)
     write_header(stream, head + text)
     if array is not None:
-        stream.write(np.ascontiguousarray(array, TYPES[bitpix]).reshape(-1).view(np.uint8).data)
+        stored = array.flatten().view(np.uint8)
+        if array.dtype != TYPES[bitpix]:
+            _core.swap_bytes(stored, array.itemsize)
+        stream.write(stored.data)
         stream.write(bytes(-array.nbytes % BLOCK))
 
 
 def _write_tiled(stream: BinaryIO, planes: list[tuple[str, Any, str]]) -> None:
+    from astropy.io import fits
+
     with cards.quietly():
         hdus = [fits.PrimaryHDU(header=cards.parse(stamp()))]
         for name, array, text in planes:

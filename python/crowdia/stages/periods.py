@@ -50,7 +50,7 @@ def _power(signal: Any, window: Any, doubled: Any) -> Floats:
     and of the sampling, the latter also at twice the frequency."""
     total, skew = 1 - np.abs(window) ** 2, doubled - window**2
     top = 2 * (total * np.abs(signal) ** 2 - np.real(np.conj(skew) * signal**2))
-    return np.asarray(top / np.maximum(total**2 - np.abs(skew) ** 2, 1e-9))
+    return np.asarray(top / np.maximum(total**2 - np.abs(skew) ** 2, 1e-5))
 
 
 def _rough(phase: Floats, flux: Floats, weight: Floats, count: int) -> Floats:
@@ -58,7 +58,8 @@ def _rough(phase: Floats, flux: Floats, weight: Floats, count: int) -> Floats:
     period or less."""
     size = 2 ** math.ceil(math.log2(4 * count))
     cell = np.rint(phase * size).astype(int)
-    signal, window = (np.fft.rfft(np.bincount(cell, v, size)) for v in (weight * flux, weight))
+    grids = [np.bincount(cell, values, size) for values in (weight * flux, weight)]
+    signal, window = np.fft.rfft(np.array(grids, np.float32))
     return _power(signal[:count], window[:count], window[: 2 * count : 2])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from crowdia.config import Config
 from crowdia.config import Reference as Settings
 from crowdia.errors import FitError
 from crowdia.flags import ESTIMATED, SET_ASIDE, Flag
-from crowdia.frame import Floats, Frame
+from crowdia.frame import Floats, Frame, Image
 from crowdia.stages.combine import MEDIAN, NO_CLIPPING, combine_pile
 from crowdia.stages.pile import Pile
 from crowdia.stages.psf import Psf, measure_psf
@@ -34,6 +35,11 @@ class Reference:
     frame: Frame
     stars: Stars
     psf: Psf
+
+    @cached_property
+    def starlight(self) -> Image:
+        """Its stars, spread out somewhat, and scaled so that the peak of each is its flux."""
+        return _core.starlight(self.frame, self.stars.fwhm)
 
     def subtractor(self, config: Config) -> Subtractor:
         subtractor = Subtractor(self.frame, config=config)

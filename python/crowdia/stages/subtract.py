@@ -160,10 +160,10 @@ def _basis(
 ) -> tuple[int, tuple[float, ...]]:
     """The radius and the sigmas that turn stars of FWHM `sharpest` into stars of up to `fwhm`."""
     size = 2 ** (np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, 5) / 2)
-    radius = settings.radius or max(min(round(RADIUS * size), min(shape) // 6), 3)
+    radius = settings.radius or max(min(round(RADIUS * size**0.75), min(shape) // 6), 3)
     # The narrowest kernel that any frame of this size of basis needs.
     least = np.sqrt(max(0.5 * (FWHM * size) ** 2 - sharpest**2, 0)) / FWHM_PER_SIGMA
-    wide = WIDEST * min(size, radius / RADIUS)
+    wide = WIDEST * min(size, 1.15 * radius / RADIUS)
     narrow = min(max(NARROWEST, 0.5 * least, 0.15 * sharpest), wide / 2)
     sigmas = settings.sigmas or (narrow, np.sqrt(narrow * wide), wide)
     return radius, tuple(map(float, sigmas))

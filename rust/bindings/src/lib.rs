@@ -2,6 +2,7 @@
 //!
 //! `python/crowdia/_core.pyi` documents each function.
 
+mod codec;
 mod convert;
 mod detector;
 mod difference;
@@ -19,6 +20,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[pymodule]
 mod _core {
     #[pymodule_export]
+    use crate::codec::{swap_bytes, unrice};
+    #[pymodule_export]
     use crate::detector::{
         add_noise, add_variance, bin, clip_level, clipped_stats, combine, divide, enhance,
         flag_blooming, flag_cold, flag_hot, flag_low_counts, from_raw, levels, noise_curve,
@@ -35,7 +38,7 @@ mod _core {
         find_stars, map_points, register, resample, scale_by_medians, scale_by_stars,
     };
     #[pymodule_export]
-    use crate::pool::set_threads;
+    use crate::pool::{set_threads, work_alone};
     #[pymodule_export]
     use crate::series::{Search, Sums, starlight};
 }

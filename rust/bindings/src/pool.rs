@@ -1,5 +1,6 @@
 //! Running core code: on the package's own threads, without the GIL, and with typed errors.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -39,7 +40,23 @@ pub fn set_threads(threads: usize) -> usize {
     std::mem::replace(&mut state.threads, threads)
 }
 
+thread_local! {
+    static ALONE: Cell<bool> = const { Cell::new(false) };
+    /// A pool of only the calling thread.
+    static OWN: Option<Arc<ThreadPool>> =
+        ThreadPoolBuilder::new().num_threads(1).use_current_thread().build().ok().map(Arc::new);
+}
+
+/// Where each thread has a frame of its own, handing work to others would only cost time.
+#[pyfunction]
+pub fn work_alone(alone: bool) {
+    ALONE.set(alone);
+}
+
 fn pool() -> PyResult<Arc<ThreadPool>> {
+    if let Some(own) = ALONE.get().then(|| OWN.with(Clone::clone)).flatten() {
+        return Ok(own);
+    }
     let mut state = STATE.lock().unwrap_or_else(PoisonError::into_inner);
     state.forget_inherited_pool();
     if let Some((_, pool)) = &state.pool {

@@ -6,6 +6,7 @@
 
 pub mod background;
 pub mod calibrate;
+pub mod codec;
 pub mod combine;
 pub mod cosmics;
 pub mod detect;

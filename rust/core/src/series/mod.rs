@@ -45,7 +45,7 @@ pub struct Excess {
 }
 
 /// The stars from which [`Excess::fraction`] is measured.
-const BRIGHT_STARS: usize = 40;
+const BRIGHT_STARS: usize = 80;
 
 /// Sums over a run of epochs, as planes: the count, weight, weight * flux, weight * flux^2,
 /// and the largest squared flux over its error.
@@ -115,8 +115,8 @@ impl Sums {
             .filter(|&at| strength(at) > 20.0)
             .map(|at| (pull(at).powi(2) / 0.455 - base) / strength(at).powi(2))
             .collect();
-        // One standard error below the median, so that noise alone seldom makes an excess.
-        let rank = 0.5 - 0.5 / (needed.len().max(1) as f64).sqrt();
+        // Somewhat below the median, so that noise alone seldom makes an excess.
+        let rank = 0.5 - 0.25 / (needed.len().max(1) as f64).sqrt();
         Excess {
             factor: (scatter * scatter - difference.reference_share).max(0.0).sqrt(),
             fraction: crate::stats::quantile(&mut needed, rank).max(0.0).sqrt(),

@@ -1,0 +1,113 @@
+//! Pixels as they are stored: byte order, and the Rice code of the FITS standard, section 10.4.1.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::error::{Error, Result, require};
+use crate::simd::vectorised;
+
+/// Reverses the bytes of each number of this `size`.
+pub fn swap_bytes(bytes: &mut [u8], size: usize) {
+    macro_rules! swap {
+        ($word:ty) => {
+            for word in bytes.as_chunks_mut().0 {
+                *word = <$word>::from_be_bytes(*word).to_le_bytes();
+            }
+        };
+    }
+    vectorised(
+        #[inline(always)]
+        || match size {
+            2 => swap!(u16),
+            4 => swap!(u32),
+            _ => bytes.chunks_exact_mut(size.max(1)).for_each(<[u8]>::reverse),
+        },
+    );
+}
+
+/// The `count` pixels of tiles that lie at `places` in `heap`, and hold `tile` pixels each.
+///
+/// A pixel has `bits` bits, and each `block` of pixels has its own code.
+pub fn unrice(
+    heap: &[u8],
+    places: &[Range<usize>],
+    (count, tile): (usize, usize),
+    bits: u32,
+    block: usize,
+) -> Result<Vec<u32>> {
+    require(
+        [8, 16, 32].contains(&bits)
+            && block > 0
+            && tile > 0
+            && count.div_ceil(tile) == places.len(),
+        "the table does not fit the image",
+    )?;
+    let mut pixels = vec![0; count];
+    let decode = |(out, place): (&mut [u32], &Range<usize>)| {
+        decode(Bits { bytes: heap.get(place.clone())?, position: 0 }, out, bits, block)
+    };
+    let whole = pixels.par_chunks_mut(tile).zip(places).try_for_each(decode);
+    whole.map(|()| pixels).ok_or(Error::Invalid("a tile ends too soon".into()))
+}
+
+fn decode(mut code: Bits, out: &mut [u32], bits: u32, block: usize) -> Option<()> {
+    // The bits that name a block's code, and the name of a block that is stored plainly.
+    let (label, plain) = match bits {
+        8 => (3, 7),
+        16 => (4, 15),
+        _ => (5, 26),
+    };
+    let mut last = code.take(bits);
+    for pixels in out.chunks_mut(block) {
+        let kind = code.take(label);
+        for pixel in pixels {
+            // Differences of either sign alternate: 0, -1, 1, -2, ...
+            let folded = match kind {
+                0 => 0,
+                _ if kind == plain => code.take(bits),
+                _ => (code.zeros()? << (kind - 1)) | code.take(kind - 1),
+            };
+            last = last.wrapping_add((folded >> 1) ^ (folded & 1).wrapping_neg());
+            *pixel = last;
+        }
+    }
+    (code.position <= 8 * code.bytes.len()).then_some(())
+}
+
+/// Bits, the highest of each byte first. Beyond the end they are zero.
+struct Bits<'a> {
+    bytes: &'a [u8],
+    position: usize,
+}
+
+impl Bits<'_> {
+    /// At least the next 57 bits.
+    #[inline]
+    fn peek(&self) -> u64 {
+        let rest = self.bytes.get(self.position / 8..).unwrap_or(&[]);
+        let word = rest.first_chunk().copied();
+        let word =
+            word.unwrap_or_else(|| std::array::from_fn(|i| rest.get(i).copied().unwrap_or(0)));
+        u64::from_be_bytes(word) << (self.position % 8)
+    }
+
+    #[inline]
+    fn take(&mut self, count: u32) -> u32 {
+        let value = (self.peek() >> 32) >> (32 - count);
+        self.position += count as usize;
+        value as u32
+    }
+
+    /// The number of zeros before the next one, which is taken too.
+    #[inline]
+    fn zeros(&mut self) -> Option<u32> {
+        let start = self.position;
+        while self.peek() >> 8 == 0 {
+            self.position += 56;
+            (self.position < 8 * self.bytes.len()).then_some(())?;
+        }
+        self.position += self.peek().leading_zeros() as usize + 1;
+        Some((self.position - start - 1) as u32)
+    }
+}
