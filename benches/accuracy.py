@@ -107,7 +107,7 @@ def depth(folder: Path, size: int = 512) -> Figures:
         counts = rng.poisson(camera.gain * (sky + optics.render(moved, shape))) / camera.gain
         counts += rng.normal(0, camera.read_noise / camera.gain, shape)
         header = {"GAIN": camera.gain, "RDNOISE": camera.read_noise, "EXPTIME": 500.0}
-        header |= {"MJD-OBS": 60000.0 + number}
+        header |= {"MJD-OBS": 60000.1 + number}
         write_raw(folder / "raw" / f"{number:02}.fits", np.rint(counts).astype(np.uint16), header)
     field = crowdia.run(folder / "raw", folder / "out", config={"photometry.zero_point": zero})[
         None

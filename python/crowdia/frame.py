@@ -183,7 +183,13 @@ class Frame:
 
     @classmethod
     def from_ccddata(cls, ccd: CCDData) -> Frame:
-        """A frame from an ``astropy.nddata.CCDData`` that has an uncertainty of any kind."""
+        """A frame from an ``astropy.nddata.CCDData``.
+
+        Parameters
+        ----------
+        ccd
+            With an uncertainty of any kind. Its mask and its WCS are carried over.
+        """
         from crowdia.io.ccddata import from_ccddata
 
         return from_ccddata(ccd)

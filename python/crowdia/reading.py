@@ -44,6 +44,10 @@ def read(
     config
         Settings, of which the section ``input`` counts.
 
+    Returns
+    -------
+    Frame
+
     Raises
     ------
     InputError

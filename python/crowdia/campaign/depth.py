@@ -101,7 +101,7 @@ def _inject(
     rung = rng.permutation(seed + np.arange(len(at))) % len(ladder)
 
     # The frame's own stars give the shape, so that nothing of the photometry's PSF is assumed.
-    psf = measure_psf(frame, find_stars(frame, 100), empirical=True, of_reference=False)
+    psf = measure_psf(frame, find_stars(frame, 50), empirical=True, of_reference=False)
     # Half of them fade. So many that all brightened would raise the background.
     flux = ladder[rung] * rng.permutation(np.arange(len(at)) % 2 * 2 - 1)
     stars = np.column_stack([at, flux * plain.flux_scale])

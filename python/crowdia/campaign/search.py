@@ -26,6 +26,8 @@ MARGIN = 0.7
 SAME = 0.7
 #: The edges of the two ranges of contrast in which nearly all peaks are noise.
 NOISE_PEAKS = (3.2, 4.0, 4.8)
+#: Their fall says nothing about a contrast above this.
+BEYOND_DOUBT = 12.0
 
 #: For each filter, the stored sums of its runs of epochs.
 Runs: TypeAlias = dict[str, list[tuple[Product, list[Epoch]]]]
@@ -118,7 +120,8 @@ class Map:
         if upper < 2:
             return 0.0
         fall = min(upper / max(counts[0], 1), 0.7)
-        return float(middle + (high - middle) * np.log(upper / (1 - fall) / 0.2) / -np.log(fall))
+        steps = np.log(upper / (1 - fall) / 0.2) / -np.log(fall)
+        return min(float(middle + (high - middle) * steps), BEYOND_DOUBT)
 
 
 def candidates(series: Series, variability: Map, known: Floats) -> Floats:

@@ -52,7 +52,13 @@ class Transform:
         return self._apply(x, y, True)
 
     def inverse(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, Any]:
-        """The frame's x and y for positions in the reference."""
+        """The frame's x and y for positions in the reference.
+
+        Parameters
+        ----------
+        x, y
+            Numbers or arrays.
+        """
         return self._apply(x, y, False)
 
     def _apply(self, x: ArrayLike, y: ArrayLike, forward: bool) -> tuple[Any, Any]:
@@ -91,6 +97,10 @@ def register(frame: Frame, reference: Frame, *, config: ConfigLike = None) -> Tr
         Frames of one field, of any shapes.
     config
         Settings, of which the section ``registration`` counts.
+
+    Returns
+    -------
+    Transform
 
     Raises
     ------

@@ -33,6 +33,15 @@ def write_difference(path: PathLike, difference: Difference, **options: Any) -> 
 def read_difference(path: PathLike) -> Difference:
     """Read a difference that a run, ``crowdia subtract`` or `Difference.write` has written.
 
+    Parameters
+    ----------
+    path
+        The FITS file.
+
+    Returns
+    -------
+    Difference
+
     Raises
     ------
     InputError

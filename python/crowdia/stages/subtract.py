@@ -19,7 +19,8 @@ from crowdia.stages.stars import Stars, find_stars
 FWHM_PER_SIGMA = 2.3548
 #: The basis for stars of up to `FWHM` px. It grows in steps of the square root of two, so that
 #: epochs of like seeing share their normal matrices.
-FWHM, RADIUS, NARROWEST, WIDEST = 3.4, 7, 0.7, 3.0
+FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
+RADII = (7, 9, 12, 18, 28, 40)
 TILE = 20, 48
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
@@ -75,12 +76,26 @@ class Difference:
     def kernel_at(self, x: float, y: float) -> Image:
         """The kernel that convolves the reference into the frame at (`x`, `y`).
 
-        It is a square of odd side, and sums to the flux scale.
+        Parameters
+        ----------
+        x, y
+            In the reference's pixels.
+
+        Returns
+        -------
+        numpy.ndarray
+            A square of odd side, which sums to the flux scale.
         """
         return _core.kernel_at(self._kernel, x, y)
 
     def write(self, path: PathLike) -> None:
-        """Write the frame with its kernel and PSF, for `crowdia.read_difference`."""
+        """Write the frame with its kernel and PSF, for `crowdia.read_difference`.
+
+        Parameters
+        ----------
+        path
+            The FITS file. It appears whole or not at all.
+        """
         from crowdia.stages.stored import write_difference
 
         write_difference(path, self)
@@ -120,7 +135,13 @@ class Subtractor:
         return measure_psf(self._reference, stars, empirical=True, of_reference=True)
 
     def subtract(self, frame: Frame) -> Difference:
-        """As `crowdia.subtract`, with this reference."""
+        """As `crowdia.subtract`, with this reference.
+
+        Parameters
+        ----------
+        frame
+            On the reference's grid.
+        """
         if require_frame(frame, "the frame").shape != self._reference.shape:
             raise InputError(
                 f"the frame has shape {frame.shape} and the reference {self._reference.shape}; "
@@ -159,11 +180,11 @@ def _basis(
     fwhm: float, sharpest: float, shape: Shape, settings: KernelSettings
 ) -> tuple[int, tuple[float, ...]]:
     """The radius and the sigmas that turn stars of FWHM `sharpest` into stars of up to `fwhm`."""
-    size = 2 ** (np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, 5) / 2)
-    radius = settings.radius or max(min(round(RADIUS * size**0.75), min(shape) // 6), 3)
+    step = int(np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, len(RADII) - 1))
+    size, radius = 2 ** (step / 2), settings.radius or max(min(RADII[step], min(shape) // 6), 3)
     # The narrowest kernel that any frame of this size of basis needs.
     least = np.sqrt(max(0.5 * (FWHM * size) ** 2 - sharpest**2, 0)) / FWHM_PER_SIGMA
-    wide = WIDEST * min(size, 1.15 * radius / RADIUS)
+    wide = min(WIDEST * size, 0.5 * radius)
     narrow = min(max(NARROWEST, 0.5 * least, 0.15 * sharpest), wide / 2)
     sigmas = settings.sigmas or (narrow, np.sqrt(narrow * wide), wide)
     return radius, tuple(map(float, sigmas))
@@ -181,6 +202,10 @@ def subtract(reference: Frame, frame: Frame, *, config: ConfigLike = None) -> Di
         Frames on one grid; see `register` and `resample`.
     config
         Settings, of which the section ``kernel`` and ``photometry.psf`` count.
+
+    Returns
+    -------
+    Difference
 
     Raises
     ------

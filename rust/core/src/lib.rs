@@ -33,8 +33,8 @@ pub mod series;
 mod simd;
 pub mod stars;
 pub mod stats;
-#[cfg(test)]
-mod testing;
+#[doc(hidden)]
+pub mod testing;
 pub mod trails;
 
 pub use error::{Error, Result};

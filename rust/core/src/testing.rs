@@ -1,4 +1,4 @@
-//! Synthetic images for the unit tests.
+//! Synthetic images for the unit tests and the benches.
 
 use ndarray::{Array2, Array3};
 use rand::{Rng, SeedableRng, rngs::SmallRng};

@@ -30,11 +30,15 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
     let too_few = Error::TooFewStars { found: 0, needed: 1 };
     let fwhm = stars.fwhm().ok_or(too_few.clone())?;
     let radius = (REACH * fwhm).ceil() as usize;
-    let observe = |psf: &Psf| -> Result<Vec<Stamp>> {
-        let brightest = &stars.stars[..stars.stars.len().min(2 * MOST_STARS)];
-        let mut stamps: Vec<_> =
-            brightest.par_iter().filter_map(|star| Stamp::new(frame, psf, star, radius)).collect();
-        stamps.truncate(MOST_STARS);
+    let observe = |psf: &Psf, most: usize| -> Result<Vec<Stamp>> {
+        let (mut stamps, mut rest) = (Vec::new(), &stars.stars[..]);
+        while stamps.len() < most && !rest.is_empty() {
+            let next;
+            (next, rest) = rest.split_at(rest.len().min(most - stamps.len()));
+            stamps.par_extend(
+                next.par_iter().filter_map(|star| Stamp::new(frame, psf, star, radius)),
+            );
+        }
         let typical = median_of(stamps.iter().map(|stamp| stamp.misfit)).max(1.0);
         // A blend or a galaxy fits worse than the others, and gets less say.
         stamps
@@ -44,8 +48,8 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
     };
 
     let mut psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, fwhm, 3.0), frame.dim())?;
-    for _ in 0..3 {
-        let (mean, variance) = regress(&observe(&psf)?, 0, frame.dim());
+    for most in [MOST_STARS / 8, MOST_STARS / 3] {
+        let (mean, variance) = regress(&observe(&psf, most)?, 0, frame.dim());
         let sample = |((_, row, column), &extra): ((usize, usize, usize), &f32)| {
             let (x, y) = (column as f64 - radius as f64, row as f64 - radius as f64);
             let value = psf.moffat.profile(x, y) + f64::from(extra);
@@ -62,14 +66,14 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
             .and_then(|fit| least_squares(fit.model, Moffat::CORE, &profile));
         psf = fit.and_then(|fit| Psf::from_moffat(fit.model, frame.dim()).ok()).unwrap_or(psf);
     }
-    let mut stamps = observe(&psf)?;
+    let mut stamps = observe(&psf, MOST_STARS)?;
     let chi2 = median_of(stamps.iter().take(20).map(|stamp| stamp.chi2));
     let Some(most) = table_degree else { return Ok((psf, chi2)) };
     let degree = (1..=most).rfind(|&degree| stamps.len() >= 10 * term_count(degree)).unwrap_or(0);
     // The second round restores what interpolation smoothed away in the first.
     for round in 0..2 {
         if round > 0 {
-            stamps = observe(&psf)?;
+            stamps = observe(&psf, MOST_STARS)?;
         }
         let (mut table, variance) = regress(&stamps, degree, frame.dim());
         // Wings that drown in the noise of single pixels still hold percents of the flux.
@@ -98,7 +102,7 @@ impl Stamp {
         let at = nearest_pixel(star.x, star.y, frame.dim())?;
         let window = Window::around(at, radius + 3, frame.dim());
         let core_radius = (1.2 * star.major).max(2.3);
-        let distance = |p: &Sample| (p.x - star.x).hypot(p.y - star.y);
+        let distance = |p: &Sample| ((p.x - star.x).powi(2) + (p.y - star.y).powi(2)).sqrt();
         let floor = 1e-7 * frame.data[at].abs().max(1e-10);
         let pixels = samples(frame, &window, floor);
         let mut core: Vec<Sample> =
@@ -117,11 +121,15 @@ impl Stamp {
         let residual = |model: &Moffat, p: &Sample| {
             p.value - model.amplitude * model.profile(p.x - model.x, p.y - model.y)
         };
-        let mut crowding = 0.0;
+        let (left, top) = (window.x.start as f64 - star.x, window.y.start as f64 - star.y);
+        let (wings, mut crowding) = (psf.moffat_on(left, top, window.dim()), 0.0);
         for _ in 0..2 {
             let ring = pixels.iter().filter(|p| distance(p) > radius as f64 - 1.0);
-            let (sky, scatter) =
-                median_and_sigma(&mut ring.map(|p| residual(&model, p) as f32).collect::<Vec<_>>());
+            let rest = |p: &Sample| {
+                let wing = wings[[p.y as usize - window.y.start, p.x as usize - window.x.start]];
+                p.value as f32 - model.amplitude as f32 * wing
+            };
+            let (sky, scatter) = median_and_sigma(&mut ring.map(rest).collect::<Vec<_>>());
             (model.sky, crowding) = (sky.into(), scatter);
             model = least_squares(model, Moffat::PLACEMENT, &core)?.model;
         }
@@ -148,6 +156,7 @@ impl Stamp {
         let centred = shifted(left.view(), corner(model.x, x0), corner(model.y, y0), (side, side));
         let known =
             shifted(table.view(), middle - radius as f64, middle - radius as f64, (side, side));
+        let moffat = psf.moffat_on(-(radius as f64), -(radius as f64), (side, side));
         let (mut misfit, mut count) = (0.0, 0.0);
         Zip::indexed(&mut extra).and(&mut weight).for_each(|(row, column), extra, weight| {
             let (dx, dy) = (column as f64 - radius as f64, row as f64 - radius as f64);
@@ -157,9 +166,8 @@ impl Stamp {
             let new = centred[[row, column]];
             *extra = new + known[[row, column]];
             // No two stars agree to better than a percent of their light, or 1e-4 of their peak.
-            *weight =
-                (noise.powi(2) + (0.01 * model.profile(dx, dy) as f32).powi(2) + 1e-8).recip();
-            if dx.hypot(dy) < core_radius {
+            *weight = (noise.powi(2) + (0.01 * moffat[[row, column]]).powi(2) + 1e-8).recip();
+            if dx * dx + dy * dy < core_radius * core_radius {
                 (misfit, count) = (misfit + f64::from(*weight * new * new), count + 1.0);
             }
         });
@@ -199,7 +207,7 @@ fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<f32>
             variance.fill(1.0);
             let mut coefficients = vec![0.0; count];
             coefficients[0] = median_of(points.iter().map(|point| point.1));
-            for _ in 0..3 {
+            for _ in 0..2 {
                 let pulls: Vec<f64> = points
                     .iter()
                     .map(|(terms, value, weight)| {

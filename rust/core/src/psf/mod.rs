@@ -42,13 +42,14 @@ impl Psf {
         let (major, minor) = moffat.fwhm();
         require(minor > 0.3 && major < 200.0, "the PSF's FWHM must be from 0.3 to 200 px")?;
         let radius = APERTURE * (major * minor).sqrt();
-        let offsets = || (-(radius as i32)..=radius as i32).map(f64::from);
-        let moffat_flux = (offsets().flat_map(|dy| offsets().map(move |dx| (dx, dy))))
-            .filter(|(dx, dy)| dx.hypot(*dy) <= radius)
-            .map(|(dx, dy)| moffat.profile(dx, dy))
-            .sum();
         let moffat = Moffat { sky: 0.0, amplitude: 1.0, x: 0.0, y: 0.0, ..moffat };
-        Ok(Self { moffat, table, dim, moffat_flux })
+        let mut psf = Self { moffat, table, dim, moffat_flux: 0.0 };
+        let (reach, side) = (radius.floor(), 2 * radius as usize + 1);
+        for ((y, x), &value) in psf.moffat_on(-reach, -reach, (side, side)).indexed_iter() {
+            let inside = (x as f64 - reach).powi(2) + (y as f64 - reach).powi(2) <= radius * radius;
+            psf.moffat_flux += f64::from(inside) * f64::from(value);
+        }
+        Ok(psf)
     }
 
     pub fn from_moffat(moffat: Moffat, dim: (usize, usize)) -> Result<Self> {
@@ -78,20 +79,29 @@ impl Psf {
         let table = self.table_at(x, y);
         let (flux, middle) = (self.moffat_flux as f32 + table.sum(), (table.nrows() / 2) as f64);
         let (dx, dy) = (origin[1] as f64 - x, origin[0] as f64 - y);
-        let mut star = shifted(table.view(), middle + dx, middle + dy, shape);
-        let scale = flux.recip();
-        vectorised(
-            #[inline(always)]
-            || {
-                for (row, line) in flat_mut(&mut star).chunks_mut(shape.1).enumerate() {
-                    for (column, value) in (0..shape.1 as i32).zip(line) {
-                        let own = self.moffat.profile(dx + f64::from(column), dy + row as f64);
-                        *value = scale * (*value + own as f32);
+        (shifted(table.view(), middle + dx, middle + dy, shape) + self.moffat_on(dx, dy, shape))
+            / flux
+    }
+
+    /// The Moffat alone, on `shape` pixels of which the first lies at (`dx`, `dy`) from its peak.
+    fn moffat_on(&self, dx: f64, dy: f64, shape: (usize, usize)) -> Array2<f32> {
+        let (mut image, moffat) = (Array2::zeros(shape), self.moffat);
+        let xs: Vec<f64> = (0..shape.1.next_multiple_of(8)).map(|x| dx + x as f64).collect();
+        let mut line = vec![0.0; xs.len()];
+        for (row, out) in flat_mut(&mut image).chunks_mut(shape.1).enumerate() {
+            let y = dy + row as f64;
+            vectorised(
+                #[inline(always)]
+                || {
+                    let (moffat, y) = (moffat, y);
+                    for (value, &x) in line.iter_mut().zip(&xs) {
+                        *value = moffat.profile(x, y) as f32;
                     }
-                }
-            },
-        );
-        star
+                },
+            );
+            out.copy_from_slice(&line[..shape.1]);
+        }
+        image
     }
 
     /// Adds stars, given as `[x, y, flux]`, to a frame. Its errors grow by their photon noise.
