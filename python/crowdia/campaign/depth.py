@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from crowdia import _core
-from crowdia.campaign.epochs import Subtraction
+from crowdia.campaign.epochs import Subtraction, load_reference
 from crowdia.campaign.ledger import Result
 from crowdia.campaign.search import Runs, read_sums
 from crowdia.campaign.series import Series, starlight_of
@@ -101,10 +101,20 @@ def _inject(
     rung = rng.permutation(seed + np.arange(len(at))) % len(ladder)
 
     # The frame's own stars give the shape, so that nothing of the photometry's PSF is assumed.
-    psf = measure_psf(frame, find_stars(frame, 50), empirical=True, of_reference=False)
+    # They give the scale too: a source is a copy of one that has its flux in the reference.
+    bright, reference = find_stars(frame, 50), load_reference(job.reference, job.config)[0]
+    psf, some = (
+        measure_psf(frame, bright, empirical=True, of_reference=False),
+        bright.positions[:20],
+    )
+    here, there = (
+        _core.deblend(*one, some)[:, 0] for one in ((frame, psf), (reference.frame, reference.psf))
+    )
+    both = (here > 0) & (there > 0)
+    scale = np.median(here[both] / there[both]) if both.sum() >= 5 else plain.flux_scale
     # Half of them fade. So many that all brightened would raise the background.
     flux = ladder[rung] * rng.permutation(np.arange(len(at)) % 2 * 2 - 1)
-    stars = np.column_stack([at, flux * plain.flux_scale])
+    stars = np.column_stack([at, flux * scale])
     difference = job.subtract(frame._with(_core.add_stars(frame, psf, stars, seed)), shares)[0]
     light = starlight_of(job.reference, job.config)
     after, without = (measure_points(one, at, np.empty((0, 2))) for one in (difference, plain))

@@ -23,9 +23,9 @@ from crowdia.stopping import stop_if_asked
 
 #: The edges of the histogram of difference over error.
 PULL_EDGES = np.linspace(-6, 6, 61)
-#: An epoch is poor if the share of its area beyond `OUTLIER` sigma is over `POOR_SHARE`, and
-#: over `POOR_FACTOR` times what is usual.
-OUTLIER, POOR_SHARE, POOR_FACTOR = 4.0, 0.02, 7.0
+#: An epoch is poor if the share of its area beyond `OUTLIER` sigma is over `POOR_SHARE`, is over
+#: `POOR_FACTOR` times what is usual, and has more patches than a few bright transients make.
+OUTLIER, POOR_SHARE, POOR_FACTOR, POOR_PATCHES = 4.0, 0.02, 7.0, 12
 
 
 def load_reference(product: Product, config: Config) -> tuple[Reference, Subtractor]:
@@ -79,6 +79,7 @@ class Subtraction:
         some = np.s_[:: 1 + frame.shape[0] // 128]
         pulls = _pulls(difference.frame._cut(some))
         fwhm = difference.fwhm
+        outliers, patches = _outliers(difference.frame, fwhm)
         points = measure_points(difference, probes(frame.shape, 4), np.empty((0, 2)))
         errors = points.error[points.flags == 0]
         if self.kept:
@@ -92,7 +93,8 @@ class Subtraction:
             "blur": difference.blur,
             "trails": trails,
             "pixel_scatter": _scatter(pulls[::5]),
-            "outliers": _outliers(difference.frame, fwhm),
+            "outliers": outliers,
+            "patches": patches,
             "photon_err": float(np.median(errors)) if len(errors) else np.nan,
             "pulls": np.histogram(pulls, len(PULL_EDGES) - 1, (PULL_EDGES[0], PULL_EDGES[-1]))[0],
         }
@@ -113,10 +115,15 @@ def _scatter(pulls: Image) -> float:
     return 1.4826 * float(np.median(np.abs(pulls))) if len(pulls) else np.nan
 
 
-def _outliers(frame: Frame, fwhm: float) -> float:
-    """The share of the cells, of the size of a star, that are far from zero."""
-    pulls = _pulls(Frame._of(_core.bin(frame, max(round(1.5 * fwhm), 1))))
-    return float(np.mean(np.abs(pulls) > OUTLIER * max(_scatter(pulls), 1))) if len(pulls) else 0.0
+def _outliers(frame: Frame, fwhm: float) -> tuple[float, int]:
+    """The share of the cells, of the size of a star, that are far from zero; and their peaks."""
+    cells = Frame._of(_core.bin(frame, max(round(1.5 * fwhm), 1)))
+    pulls = _pulls(cells)
+    limit, size = OUTLIER * max(1, _scatter(pulls)), np.abs(cells.data)
+    peaks = (size > limit * cells.error)[1:-1, 1:-1]
+    for beside in (size[2:, 1:-1], size[:-2, 1:-1], size[1:-1, 2:], size[1:-1, :-2]):
+        peaks &= size[1:-1, 1:-1] > beside
+    return float(np.sum(np.abs(pulls) > limit) / max(len(pulls), 1)), int(peaks.sum())
 
 
 @dataclass(eq=False)
@@ -218,6 +225,7 @@ def subtract_all(
             )
         }
         epochs.append(Epoch(used, jobs[number], used[0].entry.filter_name, mjd, figures))
+        epochs[-1].poor = result["patches"] >= POOR_PATCHES
         pulls += result["pulls"]
         for shot in used:
             shot.entry.used = True
@@ -230,10 +238,15 @@ def subtract_all(
 
 
 def _find_poor(epochs: list[Epoch]) -> None:
-    """What is usual comes from the first run, so that adding frames changes no verdict."""
-    first = min(epoch.batch for epoch in epochs)
-    usual = np.median([epoch.figures["outliers"] for epoch in epochs if epoch.batch == first])
+    """Keep the verdict only for those far worse than is usual.
+
+    That comes from the first runs with five epochs, so adding frames changes no verdict.
+    """
+    batches = sorted(epoch.batch for epoch in epochs)
+    first = batches[4] if len(batches) > 4 else np.inf
+    usual = np.median([epoch.figures["outliers"] for epoch in epochs if epoch.batch <= first])
     for epoch in epochs:
-        epoch.poor = bool(epoch.figures["outliers"] > max(POOR_SHARE, POOR_FACTOR * usual))
+        worse = epoch.figures["outliers"] > max(POOR_SHARE, POOR_FACTOR * usual)
+        epoch.poor = bool(epoch.poor and worse and epoch.batch >= first)
         for shot in epoch.shots if epoch.poor else ():
             shot.entry.note("its subtraction left residuals all over, so its points are flagged")

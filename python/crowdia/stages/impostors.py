@@ -47,6 +47,8 @@ def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
     light = curves.starlight.max(axis=1)
     scatter = np.sqrt(ratio(signal, curves.weight.sum(axis=1)))
     on_star = scatter < RESIDUAL * light
+    # Beside an edge or a masked star, the halo of light that the reference lacks does the same.
+    halo = follows & (curves.significance < 2 * threshold) & (curves.freedom >= 8)
 
     # A blemish of the reference is in every epoch, and its share of the flux follows the seeing.
     width, width_error = curves.points.mode(2)
@@ -68,7 +70,7 @@ def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
     wrong_width = odd | misshapen(2) | _rests_on_odd_points(curves, threshold)
     return np.asarray(
         (misshapen(0, 1) | astray) * SourceFlag.DIPOLE
-        + (on_star & (follows | wrong_width)) * SourceFlag.BRIGHT_STAR
+        + (halo | (on_star & (follows | wrong_width))) * SourceFlag.BRIGHT_STAR
         + saturated * SourceFlag.SATURATED
         + ((~on_star & wrong_width & (widening < 0)) | blemish) * SourceFlag.SHARP
         + (~on_star & wrong_width & (widening >= 0)) * SourceFlag.EXTENDED

@@ -77,12 +77,15 @@ fn levels([sums, weights]: [Array2<f32>; 2], width: f64) -> Array2<f32> {
     let pulls = (sums - &weights * &lines) / &roots;
     let mut sizes: Vec<f32> = pulls.iter().filter(|&&pull| pull != 0.0).map(|p| p.abs()).collect();
     let limit = STRONG * (MAD_TO_SIGMA * median(&mut sizes)).max(1.0);
-    Zip::indexed(&pulls).and(&roots).map_collect(|(line, i), &pull, &root| {
+    let levels = Zip::indexed(&pulls).and(&roots).map_collect(|(line, i), &pull, &root| {
         // A faint source shows in one stretch, and a stripe also in the next.
         let strong = [i + 1, i.wrapping_sub(1)].into_iter().any(|j| {
             let other = pulls.get([line, j]).map_or(0.0, |other| other * pull.signum());
             other.min(pull.abs()) > 0.5 * limit && other.max(pull.abs()) > limit
         });
         lines[[line, 0]] + if strong { pull / root } else { 0.0 }
-    })
+    });
+    // The smooth background has taken their mean already.
+    let mean = (&levels * &weights).sum() / weights.sum().max(f32::MIN_POSITIVE);
+    levels - mean
 }

@@ -192,12 +192,18 @@ mod tests {
             let difference = subtractor(&reference, max_degree).subtract(&frame, 4.0, 0.0).unwrap();
             assert!((difference.kernel.flux_scale() - 0.7).abs() < 1e-3);
             assert!((pull(&difference) - 1.0).abs() < 0.02, "{}", pull(&difference));
-            let variance = (16.0 - 2.4f32.powi(2)) / (8.0 * 2f32.ln());
-            let peak = 0.7 / (std::f32::consts::TAU * variance);
-            for ((v, u), found) in difference.kernel.at(100.0, 100.0).indexed_iter() {
-                let r2 = (u as f32 - 10.4).powi(2) + (v as f32 - 10.0).powi(2);
-                assert!((found - peak * (-0.5 * r2 / variance).exp()).abs() < 0.03 * peak);
-            }
+            // The stars fix the kernel only at the scales that they have, so it is applied to one.
+            let star = |side: usize, dx: f32, fwhm: f32| {
+                let (middle, variance) = ((side / 2) as f32, fwhm * fwhm / (8.0 * 2f32.ln()));
+                ndarray::Array2::from_shape_fn((side, side), |(y, x)| {
+                    let r2 = (x as f32 - middle - dx).powi(2) + (y as f32 - middle).powi(2);
+                    (-0.5 * r2 / variance).exp() / variance
+                })
+            };
+            let found =
+                convolve(star(41, 0.0, 2.4).view(), difference.kernel.at(100.0, 100.0).view());
+            let expected = star(21, 0.4, 4.0) * 0.7;
+            assert!((found - &expected).iter().all(|miss| miss.abs() < 0.003 * expected[[10, 10]]));
         }
     }
 

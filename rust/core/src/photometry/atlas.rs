@@ -11,7 +11,7 @@ use crate::register::Point;
 use crate::simd::weighted_sum;
 
 /// Interpolation through `TAPS` pixels is good to 0.1% in flux for stars of this FWHM.
-pub const WELL_SAMPLED: f64 = 2.8;
+pub const WELL_SAMPLED: f64 = 3.2;
 const TAPS: usize = 10;
 /// Where the nodes lie along each axis, as shares of it: Chebyshev's points.
 const NODES: [f64; 3] = [0.067, 0.5, 0.933];
