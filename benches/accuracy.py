@@ -19,6 +19,7 @@ import crowdia
 from crowdia.simulate.camera import Camera
 from crowdia.simulate.campaign import Campaign, match, write_raw
 from crowdia.simulate.optics import Optics, scatter_stars
+from crowdia.stages.stars import find_stars
 
 Array = np.ndarray
 Figures = dict[str, Any]
@@ -127,15 +128,14 @@ def depth(folder: Path, size: int = 512) -> Figures:
 def bulge(folder: Path, data: Path) -> Figures:
     """The caustic scatter is the RMS about a quintic, over the range of that, in one night."""
     frames = data / "bulge"
-    field = crowdia.run(frames, folder, config={"reference.grid": min(frames.glob("*.fz"))})[None]
+    config = {"reference.grid": min(frames.glob("*.fz"))}
+    field = crowdia.run(frames, folder, config=config)[None]
     apart = np.hypot(field.sources["x"].value - 252.2, field.sources["y"].value - 251.2)
     curve = field.light_curve(int(field.sources["source_id"][apart.argmin()]))
     time, good = np.array(curve["bjd_tdb"]) - TDB_AHEAD - 2456508.2, np.array(curve["flags"] == 0)
     night = (time > 0) & (time < 0.29)
     time, flux = time[night & good], np.array(curve["flux"])[night & good]
     fit = np.polyval(np.polyfit(time, flux, 5), time)
-    stars = Table.read(field.path / "constant_stars.ecsv")
-    faint = stars[stars["total_flux"] <= np.quantile(stars["total_flux"], 0.4)]
     depth = field.completeness[field.completeness["completeness"] > 0.5]
     return {
         "rank": int(apart.argmin()) + 1,
@@ -145,13 +145,37 @@ def bulge(folder: Path, data: Path) -> Figures:
         "caustic scatter": float(
             np.sqrt(np.sum((flux - fit) ** 2) / (len(time) - 6)) / np.ptp(fit)
         ),
-        "faint stars": (len(faint), float(np.median(faint["total_flux"] / faint["photon_err"]))),
-        "scatter over photon noise": float(np.median(faint["rms"] / faint["photon_err"])),
-        "scatter over flux_err": float(np.median(faint["scatter"])),
         "unflagged": int(np.sum(field.sources["flags"] == 0)),
         "flagged": int(np.sum(field.sources["flags"] != 0)),
         "injected bias": float(np.average(depth["bias"], weights=depth["bias_err"] ** -2)),
         "by flux": dict(zip(depth["injected_flux"].round(), depth["bias"].round(3), strict=True)),
+    } | faint_stars(field, config)
+
+
+def faint_stars(field: crowdia.Field, config: dict[str, Any]) -> Figures:
+    """The median scatter of the fainter half of the reference's stars."""
+    places = find_stars(field.reference(), 5000).positions
+    table = field.path.parent / "faint.csv"
+    Table(places[len(places) // 2 :], names=("x", "y")).write(table)
+    frames = crowdia.open(field.path.parent).frames["path"].tolist()
+    field = crowdia.run(frames, field.path.parent, config=config | {"photometry.positions": table})[
+        None
+    ]
+    stars = field.sources[field.sources["forced"] & (field.sources["points"] > 100)]
+    flux, error = curves(field, stars["source_id"])
+    photons = np.sqrt(error**2 - np.array(field.epochs["excess_err"]) ** 2)
+
+    def scatter(error: Array) -> float:
+        squares = (about_mean(flux, error) / error) ** 2
+        return float(np.median(np.sqrt(squares.sum(axis=1) / np.isfinite(error).sum(axis=1))))
+
+    return {
+        "faint stars": len(stars),
+        "their signal over noise": float(
+            np.median(stars[f"reference_flux_{field.filters[0]}"][:, None] / photons)
+        ),
+        "scatter over photon noise": scatter(photons),
+        "scatter over flux_err": scatter(error),
     }
 
 
@@ -167,8 +191,6 @@ def arcsat(folder: Path, data: Path) -> Figures:
     field, star = results[None], results.sources[results.sources["forced"]][0]
     curve = field.light_curve(int(star["source_id"]))
     ours = np.array(curve["total_flux"])[curve["flags"] == 0]
-
-    from crowdia.stages.stars import find_stars
 
     reference, fwhm = field.reference(), float(np.median(field.epochs["fwhm"]))
     places, fluxes = find_stars(reference).positions[:8], []

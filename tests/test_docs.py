@@ -13,6 +13,8 @@ import crowdia
 import pytest
 from astropy.table import Table
 
+from docs import make_settings
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -77,3 +79,17 @@ def test_every_flag_and_column_is_explained(reduced):
 def test_every_public_name_is_explained():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in crowdia.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_the_page_of_settings_is_current():
+    assert make_settings.PAGE.read_text("utf-8") == make_settings.page()
+
+
+def test_links_and_the_settings_that_pages_name_exist():
+    sections = dict(crowdia.Config())
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for section, key in re.findall(rf"`({'|'.join(sections)})\.(?!fits|rs|py)(\w+)", text):
+            assert hasattr(sections[section], key), f"{page.name}: {section}.{key}"

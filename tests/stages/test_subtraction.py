@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scenes import SKY, field, is_unit_normal, picture, pulls, rms
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import crowdia
@@ -131,3 +132,19 @@ def test_a_flux_scale_that_varies_is_followed_on_request():
     sums = [difference.kernel_at(x, 128).sum() for x in (25.6, 230.4)]
     # Each sum scatters by 0.001.
     assert sums[1] / sums[0] == pytest.approx(0.91 / 0.99, abs=0.005)
+
+
+def test_a_patchy_sky_is_fitted_with_the_sources_and_biases_none():
+    patches = gaussian_filter(np.random.default_rng(1).normal(size=(512, 512)), 5)
+    patches *= 4 / patches.std()
+    stars, places = field(6000, 512), np.mgrid[30:490:16, 30:490:16].reshape(2, -1).T
+    added = np.column_stack([places[::10], np.full(len(places[::10]), 1500.0)])
+    frame = picture(np.vstack([stars, added]), 3.0, 2, 512, sky=SKY + patches)
+    found = crowdia.measure(crowdia.subtract(picture(stars, 2.6, 1, 512), frame), places)
+    flux, empty = np.array(found["flux"]), np.arange(len(places)) % 10 > 0
+    assert abs(flux[~empty].mean() - 1500) < 4 * rms(flux[empty]) / np.sqrt(len(added))
+    # A fit of the PSF alone takes the sky for flux, over the area that the PSF weighs as.
+    star = Optics(3.0).star(0, 0, np.arange(-8, 9), np.arange(-8, 9), (512, 512))
+    ignored = rms(fftconvolve(patches, star / np.sum(star**2), "same"))
+    photons = rms(np.hypot(found["flux_err"], found["reference_err"]))
+    assert rms(flux[empty]) < 0.9 * np.hypot(photons, ignored)

@@ -95,6 +95,7 @@ class Subtraction:
             "pixel_scatter": _scatter(pulls[::5]),
             "outliers": outliers,
             "patches": patches,
+            "spared": _core.spared(difference),
             "photon_err": float(np.median(errors)) if len(errors) else np.nan,
             "pulls": np.histogram(pulls, len(PULL_EDGES) - 1, (PULL_EDGES[0], PULL_EDGES[-1]))[0],
         }
@@ -136,6 +137,8 @@ class Epoch:
     figures: dict[str, float] = field(default_factory=dict)
     #: Whether its subtraction left residuals all over, as after a jump of the telescope.
     poor: bool = False
+    #: The excess variance that photometry avoids by fitting the sky, over that of the photons.
+    spared: float = 0.0
 
     @property
     def key(self) -> str:
@@ -225,7 +228,7 @@ def subtract_all(
             )
         }
         epochs.append(Epoch(used, jobs[number], used[0].entry.filter_name, mjd, figures))
-        epochs[-1].poor = result["patches"] >= POOR_PATCHES
+        epochs[-1].poor, epochs[-1].spared = result["patches"] >= POOR_PATCHES, result["spared"]
         pulls += result["pulls"]
         for shot in used:
             shot.entry.used = True

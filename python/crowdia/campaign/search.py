@@ -67,7 +67,7 @@ def _widen_errors(series: Series, epoch: Epoch) -> None:
     factor, faint = epoch.figures["excess_factor"], epoch.figures["photon_err"]
     samples = min(series.pixels / (2 * epoch.figures["fwhm"]) ** 2, 4000)
     sure = factor > 1 + 3 * 1.17 / np.sqrt(samples) and not series.config.photometry.chi_scaling
-    added = faint * np.sqrt(factor**2 - 1) if sure else 0.0
+    added = faint * np.sqrt(max(factor**2 - 1 - epoch.spared, 0)) if sure else 0.0
     epoch.figures["excess_err"] = added
     epoch.figures |= {f"limit_{n}sigma": n * float(np.hypot(faint, added)) for n in (3, 5)}
 

@@ -119,6 +119,11 @@ pub fn seeing(py: Python, difference: PyDifference) -> PyResult<(f64, f64)> {
 }
 
 #[pyfunction]
+pub fn spared(py: Python, difference: PyDifference) -> PyResult<f64> {
+    with_scene(py, &difference, |_, scene| scene.spared())
+}
+
+#[pyfunction]
 #[pyo3(signature = (difference, *, matched, threshold, fwhm, beta))]
 pub fn detect<'py>(
     py: Python<'py>,

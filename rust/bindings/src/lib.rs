@@ -31,7 +31,7 @@ mod _core {
     #[pymodule_export]
     use crate::difference::{
         Subtractor, add_stars, deblend, detect, fit_moffats, flag_trails, kernel_at, measure,
-        measure_psf, seeing,
+        measure_psf, seeing, spared,
     };
     #[pymodule_export]
     use crate::geometry::{

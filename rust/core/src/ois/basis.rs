@@ -19,6 +19,8 @@ pub struct Basis {
     profiles: Vec<Vec<f64>>,
     /// The profile along x and the profile along y of each function.
     pairs: Vec<(usize, usize)>,
+    /// For each profile, the functions that have it along y.
+    users: Vec<Vec<usize>>,
     /// The sum of each product of profiles.
     sums: Vec<f64>,
     /// A column for each function, holding its pixels row by row.
@@ -51,7 +53,9 @@ impl Basis {
             let unit = product(pixel, 0) / sums[0];
             if i == 0 { unit } else { product(pixel, i) - sums[i] * unit }
         });
-        Ok(Self { radius, profiles, pairs, sums, functions })
+        let users = |profile| (0..pairs.len()).filter(|&i| pairs[i].1 == profile).collect();
+        let users = (0..profiles.len()).map(users).collect();
+        Ok(Self { radius, profiles, pairs, users, sums, functions })
     }
 
     pub fn count(&self) -> usize {
@@ -90,9 +94,9 @@ impl Basis {
         let mut line = vec![0.0; n.next_multiple_of(8) + 2 * self.radius];
         for (number, profile) in self.profiles.iter().enumerate() {
             weighted_sum(&mut line[..n + 2 * self.radius], source, profile, width);
-            for (i, pair) in self.pairs.iter().enumerate().filter(|(_, pair)| pair.1 == number) {
+            for &i in &self.users[number] {
                 let whole_vectors = &mut out[i * stride..][..n.next_multiple_of(8)];
-                weighted_sum(whole_vectors, &line, &self.profiles[pair.0], 1);
+                weighted_sum(whole_vectors, &line, &self.profiles[self.pairs[i].0], 1);
             }
         }
         vectorised(

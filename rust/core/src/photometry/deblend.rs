@@ -57,7 +57,7 @@ impl Scene<'_, '_> {
                 terms.extend(moves);
             }
             terms.extend([vec![1.0; xs.len()], xs.clone(), ys.clone()]);
-            let linear = Linear::new(&terms, &weight)?;
+            let linear = Linear::new(&terms, &weight, 0.0)?;
             let (fitted, residual) = linear.solve(&values);
             let influence =
                 pairwise(&linear.model(&linear.solver.covariance(0)), &weight, |a, w| a * w);

@@ -38,13 +38,16 @@ pub struct Linear<'a> {
 }
 
 impl<'a> Linear<'a> {
-    pub fn new(terms: &'a [Vec<f32>], weight: &[f32]) -> Option<Self> {
+    /// `prior` is the inverse variance with which the last coefficient is known to be zero.
+    pub fn new(terms: &'a [Vec<f32>], weight: &[f32], prior: f64) -> Option<Self> {
         let weighted: Vec<_> =
             terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
         let entry = |i: usize, j: usize| {
             if j <= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
         };
-        let solver = Solver::new(faer::Mat::from_fn(terms.len(), terms.len(), entry).as_ref())?;
+        let mut matrix = faer::Mat::from_fn(terms.len(), terms.len(), entry);
+        matrix[(terms.len() - 1, terms.len() - 1)] += prior;
+        let solver = Solver::new(matrix.as_ref())?;
         Some(Self { terms, weighted, solver })
     }
 

@@ -3,6 +3,7 @@
 mod atlas;
 mod deblend;
 mod linear;
+mod sky;
 
 use std::sync::OnceLock;
 
@@ -33,7 +34,11 @@ pub struct Scene<'a, 'f> {
     kernel: Option<&'a Kernel>,
     texture: Texture,
     floor: f32,
+    /// The typical white error.
+    noise: f32,
+    reference_share: f32,
     atlas: OnceLock<Atlas>,
+    patchiness: OnceLock<f64>,
     /// The major and minor FWHM at the centre.
     pub seeing: (f64, f64),
 }
@@ -70,7 +75,8 @@ impl<'a, 'f> Scene<'a, 'f> {
     /// A difference. `psf` is the reference's if `of_reference`, and otherwise the epoch's.
     pub fn difference(difference: &'a Difference<'f>, psf: &'a Psf, of_reference: bool) -> Self {
         let kernel = of_reference.then_some(&difference.kernel);
-        Self::new(&difference.frame, psf, kernel, difference.texture)
+        let scene = Self::new(&difference.frame, psf, kernel, difference.texture);
+        Self { reference_share: difference.reference_share, ..scene }
     }
 
     fn new(
@@ -86,7 +92,10 @@ impl<'a, 'f> Scene<'a, 'f> {
             kernel,
             texture,
             floor: frame.error_floor(),
+            noise: frame.typical_error(),
+            reference_share: 0.0,
             atlas: OnceLock::new(),
+            patchiness: OnceLock::new(),
             seeing,
         };
         scene.seeing = scene.central_seeing().unwrap_or(seeing);
@@ -151,6 +160,8 @@ impl<'a, 'f> Scene<'a, 'f> {
     /// The flux at each of `positions`, fitted together with those of `neighbours` that are near.
     pub fn measure(&self, positions: &[Point], neighbours: &[Point]) -> Vec<Measurement> {
         self.prepare_atlas();
+        // Found now, since that has parallel work of its own.
+        self.patchiness();
         let index = Index::new(neighbours);
         let measure = |&position: &Point| {
             let near = index.within(position, self.radius() + 0.5 * self.fwhm());
@@ -241,10 +252,16 @@ impl<'a, 'f> Scene<'a, 'f> {
                 if error > 0.0 { unit * unit / variance } else { 0.0 }
             })
         };
-        let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]))?;
+        let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]), 0.0)?;
         let weight = weights(&first.solve(&pixels.value).1);
-        let linear = Linear::new(terms, &weight)?;
-        let (fluxes, residual) = linear.solve(&pixels.value);
+        let linear = Linear::new(terms, &weight, 0.0)?;
+        let (fluxes, residual) = if self.patchiness() > 0.0 {
+            let terms = [terms, &[vec![1.0; weight.len()]]].concat();
+            let prior = (f64::from(unit) / f64::from(self.noise)).powi(2) / self.patchiness();
+            Linear::new(&terms, &weight, prior)?.solve(&pixels.value)
+        } else {
+            linear.solve(&pixels.value)
+        };
 
         // The flux is a weighted sum of pixels. These are its weights, each times the pixel's error.
         let covariance = linear.solver.covariance(0);

@@ -1,0 +1,34 @@
+//! The sky that is left under the sources of a difference: fringes, and flaws of the flat.
+//!
+//! It is fitted with each source, but held near zero by its variance over the whole frame. So a
+//! level sky costs no precision, and a patchy one less than it would if it were ignored.
+
+use std::f64::consts::PI;
+
+use super::Scene;
+use crate::stats::median_and_sigma;
+
+impl Scene<'_, '_> {
+    /// The variance of that sky over the area of a fit, in units of a pixel's white variance.
+    pub(super) fn patchiness(&self) -> f64 {
+        *self.patchiness.get_or_init(|| {
+            let side = (PI.sqrt() * self.radius()).round();
+            let Ok(cells) = crate::flat::bin(self.frame, side as usize) else { return 0.0 };
+            let mut pulls = cells.sample((&cells.data / &cells.error).view(), usize::MAX);
+            let power = f64::from(median_and_sigma(&mut pulls).1).powi(2);
+            // Three standard errors of that power keep noise from passing for structure.
+            let noise =
+                (1.0 + f64::from(self.reference_share)) * (1.0 + 7.0 / (pulls.len() as f64).sqrt());
+            (power - noise).max(0.0) / (side * side)
+        })
+    }
+
+    /// The variance that fitting the sky spares a faint source, over that of its photons.
+    pub fn spared(&self) -> f64 {
+        // The pixels that a star of the usual wings weighs as, and those that are fitted.
+        let (star, fitted) = (2.8 * self.fwhm().powi(2), PI * self.radius().powi(2));
+        let ignored = self.patchiness() * star;
+        let shared = ignored / (1.0 + self.patchiness() * fitted);
+        ignored - shared / (1.0 - shared)
+    }
+}
