@@ -30,7 +30,8 @@ lint: build $(VENV)/has-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/python -m mypy.stubtest crowdia._core --mypy-config-file pyproject.toml
+	echo crowdia._core.__all__ | $(BIN)/python -m mypy.stubtest crowdia._core \
+		--mypy-config-file pyproject.toml --allowlist /dev/stdin
 	cargo fmt --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 

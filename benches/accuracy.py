@@ -104,7 +104,7 @@ def depth(folder: Path, size: int = 512) -> Figures:
         scatter_stars(rng, size**2 // 30, shape, 300, 3e5),
     )
     for number in range(12):
-        moved = stars + [*rng.normal(0, 2, 2) * (number > 0), 0]
+        moved = stars + np.append(rng.normal(0, 2, 2) * (number > 0), 0)
         counts = rng.poisson(camera.gain * (sky + optics.render(moved, shape))) / camera.gain
         counts += rng.normal(0, camera.read_noise / camera.gain, shape)
         header = {"GAIN": camera.gain, "RDNOISE": camera.read_noise, "EXPTIME": 500.0}

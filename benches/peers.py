@@ -235,9 +235,8 @@ def scaling() -> Iterator[Row]:
     print(f"Time for a pixel at 4096 over that at 1024: {seconds / 16 / times[2]:.2f} (target 1.3)")
     print(f"Peak memory for a 4096 pair: {peak / 1e9:.2f} GB (target 1.5)")
     command = [sys.executable, "-m", "crowdia", "--help"]
-    print(
-        f"crowdia --help: {best(lambda: subprocess.run(command, check=True, capture_output=True))[0]:.2f} s (target 0.3)"
-    )
+    seconds, _ = best(lambda: subprocess.run(command, check=True, capture_output=True))
+    print(f"crowdia --help: {seconds:.2f} s (target 0.3)")
     yield from ()
 
 

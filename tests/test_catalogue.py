@@ -51,7 +51,7 @@ def test_a_constant_field_has_no_variable(tmp_path):
 def test_a_variable_too_faint_for_any_frame_is_found(tmp_path):
     results = reduce(tmp_path, lambda i: [100.0, 150.0, 400 + 260 * np.sign(WAVE[i] + 0.01)])
     curve = results.light_curve(int(only(results, 100, 150)["source_id"]))
-    assert 260 < 4 * np.median(curve["flux_err"].value)
+    assert np.median(curve["flux_err"].value) > 260 / 4
 
 
 def test_a_transient_in_a_frame_of_the_reference_is_kept(tmp_path):
@@ -162,3 +162,12 @@ def test_the_reference_covers_a_drifting_series(tmp_path):
     (source,) = clean(results)
     assert results[None].reference().shape[1] > SIZE + 60
     assert source["points"] >= 10
+
+
+def test_variables_that_are_all_equally_bright_do_not_hide_each_other(tmp_path):
+    places = np.mgrid[35:230:45, 35:230:45].reshape(2, -1).T + 0.3
+
+    def pulsators(i):
+        return np.column_stack([places, 2e4 + 3000 * np.sin(2.1 * i + np.arange(len(places)))])
+
+    assert len(clean(reduce(tmp_path, pulsators))) == len(places)

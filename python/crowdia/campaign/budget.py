@@ -13,7 +13,7 @@ LEAST, USUAL = 3e8, 4e9
 BASE = 250e6
 #: What a task holds at its peak, and what all tasks of a process share, for each pixel of a frame.
 #: They include what the allocator keeps; `benches/campaign.py budget` checks them.
-TASK_BYTES, SHARED_BYTES = 150, 200
+TASK_BYTES, SHARED_BYTES = 200, 200
 
 
 @dataclass(frozen=True)

@@ -109,16 +109,18 @@ class Publication:
         brief = np.where(forced, -1, columns.pop("brief"))
         sketches = columns.pop("sketch")[~forced]
         flags[~forced] |= impostors.echoes(positions[~forced], sketches, series.fwhm)
+        significance = columns["significance"]
         verdicts = {
             SourceFlag.MOVING: impostors.moving(
                 positions, brief, series.columns().mjd, series.fwhm
             ),
             SourceFlag.EXTENDED: impostors.ghosts(brief, columns.pop("widening")),
-            SourceFlag.CONSTANT: columns["significance"] < threshold,
-            SourceFlag.MARGINAL: contrast < max(threshold, self._catalogue.doubtful),
+            SourceFlag.CONSTANT: significance < threshold,
+            SourceFlag.MARGINAL: np.where(forced, significance, contrast) < max(threshold, self._catalogue.doubtful),
         }
         for flag, holds in verdicts.items():
             flags[holds] |= flag
+        flags[significance < threshold] &= ~np.int32(SourceFlag.MARGINAL)
         return flags
 
     def _write_sources(self, columns: Columns, fluxes: Columns) -> Result:

@@ -115,7 +115,8 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
             zero += clipped(_centre(biases[0], i).data)[0]
             if own := biases[0][0].amplifiers[i].overscan:
                 zero -= clipped(biases[0][1][i].data[own.slices])[0]
-        limit = min(level or np.inf for level in (found.saturation, amplifier.ceiling))
+        limits = found.saturation, amplifier.saturation, amplifier.ceiling
+        limit = min(level or np.inf for level in limits)
         return Frame._of(_core.from_raw(_centre(raw, i), limit, zero, 0.0))
 
     known = found.read_noises or (None,) * len(numbers)

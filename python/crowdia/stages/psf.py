@@ -24,7 +24,7 @@ class Psf:
     shape: Shape
     #: Whether an epoch's PSF is this one convolved with the epoch's kernel.
     of_reference: bool
-    #: The reduced chi-square of a typical bright star about the Moffat.
+    #: The reduced chi-square about the Moffat of the bright star that fits it best.
     chi2: float = 1.0
 
 

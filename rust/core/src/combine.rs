@@ -116,7 +116,7 @@ impl Block {
         let (data, error) = (&layer.data[start..start + n], &layer.error[start..start + n]);
         let (white, mask) = (&layer.white[start..start + n], &layer.mask[start..start + n]);
         for i in 0..n.min(LANES) {
-            let sound = |error: f32| (error >= 0.0) & (error <= LARGEST);
+            let sound = |error: f32| (0.0..=LARGEST).contains(&error);
             let valid = (data[i].abs() <= LARGEST) & sound(error[i]) & sound(white[i]);
             self.data[i] = if valid { data[i] } else { 0.0 };
             self.error[i] = if valid { error[i] } else { 0.0 };

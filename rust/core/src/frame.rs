@@ -75,6 +75,13 @@ impl<'a> Frame<'a> {
         frame
     }
 
+    /// As [`Frame::from_planes`], from the data, the error and the white error.
+    pub fn correlated([data, error, white]: [Array2<f32>; 3], mask: Array2<u16>) -> Self {
+        let mut frame = Self::from_planes(data, error, mask);
+        clear_outside(frame.white.insert(white.into()), &mut frame.mask, 0.0);
+        frame
+    }
+
     /// Numbers that are not finite become zero, flagged invalid.
     pub fn clear_invalid(&mut self) {
         clear_outside(&mut self.data, &mut self.mask, -LARGEST);

@@ -99,7 +99,7 @@ fn lane_weights(positions: &[f64], first: isize, step: f64) -> (Weights, [bool; 
     for lane in 0..LANES {
         let phase = (positions[lane] - (first + 1) as f64 - step * lane as f64) as f32;
         let own = cubic_weights(if phase < 1e-6 { 0.0 } else { phase });
-        valid[lane] = (phase >= -1e-6) & (phase < 1.0 - 1e-6);
+        valid[lane] = (-1e-6..1.0 - 1e-6).contains(&phase);
         for (weights, own) in weights.iter_mut().zip(own) {
             weights[lane] = own;
         }
@@ -262,14 +262,7 @@ pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
             || source.row(transform.row(row), area, planes, mask),
         );
     });
-    let mut out = Frame {
-        data: data.into(),
-        error: error.into(),
-        mask: mask.into(),
-        white: Some(white.into()),
-    };
-    out.clear_invalid();
-    out
+    Frame::correlated([data, error, white], mask)
 }
 
 #[cfg(test)]

@@ -122,12 +122,5 @@ pub fn difference(
             line[x.clone()].iter_mut().for_each(|value| *value *= factor);
         }
     });
-    let mut out = Frame {
-        data: data.into(),
-        error: error.into(),
-        mask: mask.into(),
-        white: Some(white.into()),
-    };
-    out.clear_invalid();
-    out
+    Frame::correlated([data, error, white], mask)
 }

@@ -4,25 +4,25 @@
 //! pixel by pixel across the stars. Neighbours fall on different pixels for each star, so a
 //! robust fit ignores them.
 
-use ndarray::{Array2, Array3, ArrayView2, Axis, Zip};
+use ndarray::{Array2, Zip};
 use rayon::prelude::*;
 
 use super::Psf;
+use super::table::{regress, tabulate};
 use crate::error::{Error, Result};
 use crate::fit::{Moffat, Sample, least_squares, samples};
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
-use crate::linalg::{LeastSquares, dot};
-use crate::polynomial::{monomials, term_count};
+use crate::polynomial::term_count;
 use crate::resample::shifted;
 use crate::stars::{Star, StarList};
 use crate::stats::{median_and_sigma, median_of};
 
 const MOST_STARS: usize = 150;
 /// The table reaches this many FWHM from the centre.
-const REACH: f64 = 3.5;
+pub const REACH: f64 = 3.5;
 
-/// The PSF of `frame`, and the reduced chi-square of a typical star about the Moffat alone.
+/// The PSF of `frame`, and the reduced chi-square about the Moffat of the star that fits it best.
 ///
 /// The table varies across the frame up to `table_degree`, as far as there are stars for it.
 /// With `None` there is no table.
@@ -67,7 +67,7 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
         psf = fit.and_then(|fit| Psf::from_moffat(fit.model, frame.dim()).ok()).unwrap_or(psf);
     }
     let mut stamps = observe(&psf, MOST_STARS)?;
-    let chi2 = median_of(stamps.iter().take(20).map(|stamp| stamp.chi2));
+    let chi2 = stamps.iter().take(50).map(|stamp| stamp.chi2).fold(f64::MAX, f64::min).max(1.0);
     let Some(most) = table_degree else { return Ok((psf, chi2)) };
     let degree = (1..=most).rfind(|&degree| stamps.len() >= 10 * term_count(degree)).unwrap_or(0);
     // The second round restores what interpolation smoothed away in the first.
@@ -75,22 +75,16 @@ pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> 
         if round > 0 {
             stamps = observe(&psf, MOST_STARS)?;
         }
-        let (mut table, variance) = regress(&stamps, degree, frame.dim());
-        // Wings that drown in the noise of single pixels still hold percents of the flux.
-        let rings = ring_means(table.index_axis(Axis(0), 0));
-        table.index_axis_mut(Axis(0), 0).scaled_add(-1.0, &rings);
-        shrink(&mut table, &variance);
-        table.index_axis_mut(Axis(0), 0).scaled_add(1.0, &rings);
-        psf = Psf::new(psf.moffat, table, frame.dim())?;
+        psf = Psf::new(psf.moffat, tabulate(&mut stamps, degree, frame.dim()), frame.dim())?;
     }
     Ok((psf, chi2))
 }
 
 /// One star less the Moffat, centred, in units of the Moffat's peak.
-struct Stamp {
-    position: (f64, f64),
-    extra: Array2<f32>,
-    weight: Array2<f32>,
+pub struct Stamp {
+    pub position: (f64, f64),
+    pub extra: Array2<f32>,
+    pub weight: Array2<f32>,
     /// Reduced chi-square of the core about the Moffat, from the pixels' errors.
     chi2: f64,
     /// The mean weighted square of the core's residual about the whole PSF.
@@ -178,99 +172,6 @@ impl Stamp {
             chi2,
             misfit: misfit / count,
         })
-    }
-}
-
-/// For each pixel of the stamps, a polynomial of the stars' positions: its coefficients, and
-/// their variances.
-fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<f32>, Array3<f32>) {
-    let terms: Vec<_> = stamps
-        .iter()
-        .map(|stamp| monomials(degree, stamp.position.0, stamp.position.1, dim))
-        .collect();
-    let (count, side) = (term_count(degree), stamps[0].extra.nrows());
-    let (mut table, mut variance) =
-        (Array3::zeros((count, side, side)), Array3::zeros((count, side, side)));
-    let along = Axis(0);
-    Zip::indexed(table.lanes_mut(along)).and(variance.lanes_mut(along)).par_for_each(
-        |(row, column), mut table, mut variance| {
-            let points: Vec<(&[f64], f64, f64)> = (stamps.iter().zip(&terms))
-                .map(|(stamp, terms)| {
-                    (
-                        &terms[..],
-                        stamp.extra[[row, column]].into(),
-                        stamp.weight[[row, column]].into(),
-                    )
-                })
-                .filter(|point| point.2 > 0.0)
-                .collect();
-            variance.fill(1.0);
-            let mut coefficients = vec![0.0; count];
-            coefficients[0] = median_of(points.iter().map(|point| point.1));
-            for _ in 0..2 {
-                let pulls: Vec<f64> = points
-                    .iter()
-                    .map(|(terms, value, weight)| {
-                        (value - dot(terms, &coefficients)).powi(2) * weight
-                    })
-                    .collect();
-                let scale = (median_of(pulls.iter().copied()) / 0.455).max(1.0);
-                let mut fit = LeastSquares::new(count);
-                for ((terms, value, weight), pull) in points.iter().zip(pulls) {
-                    // Tukey's biweight, which reaches zero at four sigma.
-                    fit.add(
-                        terms,
-                        *value,
-                        weight / scale * (1.0 - pull / (16.0 * scale)).max(0.0).powi(2),
-                    );
-                }
-                let Some(solver) = fit.solver().filter(|_| points.len() >= count) else { return };
-                coefficients = solver.solve(&fit.rhs);
-                for i in 0..count {
-                    (table[i], variance[i]) =
-                        (coefficients[i] as f32, solver.covariance(i)[i] as f32);
-                }
-            }
-        },
-    );
-    (table, variance)
-}
-
-/// The mean of `plane` at each pixel's distance from the centre, and zero in the corners.
-fn ring_means(plane: ArrayView2<f32>) -> Array2<f32> {
-    let radius = plane.nrows() / 2;
-    let ring = |(y, x): (usize, usize)| {
-        (y.abs_diff(radius) as f32).hypot(x.abs_diff(radius) as f32).round() as usize
-    };
-    let mut sums = vec![(0.0, 0.0); 2 * radius + 1];
-    for (at, value) in plane.indexed_iter() {
-        let (sum, count) = &mut sums[ring(at)];
-        (*sum, *count) = (*sum + value, *count + 1.0);
-    }
-    Array2::from_shape_fn(plane.dim(), |at| {
-        let (sum, count) = sums[ring(at)];
-        if ring(at) < radius { sum / count } else { 0.0 }
-    })
-}
-
-/// Scales each ring of each plane by the share of its power that is not noise, with a margin,
-/// so that a PSF which is a Moffat, or does not vary, gains no noise from the table.
-fn shrink(table: &mut Array3<f32>, variance: &Array3<f32>) {
-    let radius = table.dim().1 / 2;
-    let ring = |(row, column): (usize, usize)| {
-        (row.abs_diff(radius) as f64).hypot(column.abs_diff(radius) as f64) as usize / 2
-    };
-    for (mut plane, variance) in table.outer_iter_mut().zip(variance.outer_iter()) {
-        let mut sums = vec![(0.0, 0.0); radius + 1];
-        for (at, value) in plane.indexed_iter() {
-            let (power, count) = &mut sums[ring(at)];
-            (*power, *count) = (*power + value * value / variance[at].max(1e-20), *count + 1.0);
-        }
-        for (at, value) in plane.indexed_iter_mut() {
-            let (power, count) = sums[ring(at)];
-            *value *=
-                if 2 * ring(at) < radius { (1.0 - 1.5 * count / power).max(0.0) } else { 0.0 };
-        }
     }
 }
 

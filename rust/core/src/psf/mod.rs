@@ -1,6 +1,7 @@
 //! The point spread function: a Moffat profile, and a table of what real stars add to it.
 
 mod build;
+mod table;
 
 pub use build::measure;
 

@@ -46,6 +46,8 @@ pub struct Excess {
 
 /// The stars from which [`Excess::fraction`] is measured.
 const BRIGHT_STARS: usize = 80;
+/// If they scatter by more than this, most of them vary.
+const WORST_FRACTION: f32 = 0.02;
 
 /// Sums over a run of epochs, as planes: the count, weight, weight * flux, weight * flux^2,
 /// and the largest squared flux over its error.
@@ -119,7 +121,7 @@ impl Sums {
         let rank = 0.5 - 0.25 / (needed.len().max(1) as f64).sqrt();
         Excess {
             factor: (scatter * scatter - difference.reference_share).max(0.0).sqrt(),
-            fraction: crate::stats::quantile(&mut needed, rank).max(0.0).sqrt(),
+            fraction: crate::stats::quantile(&mut needed, rank).max(0.0).sqrt().min(WORST_FRACTION),
             stars: needed.len(),
         }
     }

@@ -13,6 +13,9 @@ const DIRECTIONS: usize = 10;
 /// The brightest class has this many stars, and each further one twice as many as the last.
 const FIRST_CLASS: usize = 24;
 const LARGEST_CLASS: usize = 2000;
+/// A class whose roots spread by more than this beyond their noise is full of real variables,
+/// as the horizontal branch of a cluster is.
+const WORST: f32 = 0.15;
 
 /// A chi-square: a sum of squared normal variables, or the largest of several.
 #[derive(Clone, Copy)]
@@ -85,7 +88,10 @@ impl<'a, F: Fn([usize; 2]) -> Option<Chi2>> Null<'a, F> {
             let faintest = own[own.len() - 1].0;
             classes.push((
                 faintest,
-                excess.then_some(Class { median, spread: (upper - median) / 0.674 }),
+                excess.then_some(Class {
+                    median: median.min(1.0 + 2.0 * WORST),
+                    spread: ((upper - median) / 0.674).min(noise + WORST),
+                }),
             ));
             (rest, size) = (fainter, (2 * size).min(LARGEST_CLASS));
         }
