@@ -1,0 +1,100 @@
+"""What a test gives: its figures beside the paper's and its targets, and a plot."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from crowdia.settings import load_config
+
+PRESET, DEFAULTS = "paper preset", "defaults"
+CONFIGS = {PRESET: load_config(preset="paper"), DEFAULTS: load_config()}
+STYLES: dict[str, dict[str, Any]] = {
+    "paper": {"color": "black", "marker": "_", "markersize": 14, "linestyle": ""},
+    PRESET: {"color": "tab:orange", "marker": "x", "linestyle": ""},
+    DEFAULTS: {"color": "tab:blue", "marker": ".", "linestyle": ""},
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """One quantity under each of `CONFIGS`. Those that are `bound` must lie from low to high."""
+
+    case: str
+    quantity: str
+    ours: dict[str, float]
+    #: NaN where the paper gives none.
+    paper: float = np.nan
+    low: float = -np.inf
+    high: float = np.inf
+    bound: tuple[str, ...] = (PRESET, DEFAULTS)
+    form: str = ".3f"
+
+    @property
+    def met(self) -> bool:
+        return all(self.low <= self.ours[name] <= self.high for name in self.bound)
+
+    @property
+    def row(self) -> list[str]:
+        limits = ((">=", self.low), ("<=", self.high))
+        target = ", ".join(f"{sign} {limit:g}" for sign, limit in limits if np.isfinite(limit))
+        verdict = ("yes" if self.met else "NO") if target else ""
+        target += f" ({self.bound[0]})" if len(self.bound) == 1 else ""
+        values = self.paper, *(self.ours[name] for name in CONFIGS)
+        cells = ("-" if np.isnan(value) else format(value, self.form) for value in values)
+        return [self.case, self.quantity, *cells, target, verdict]
+
+
+@dataclass(frozen=True)
+class Section:
+    subject: str
+    results: list[Result]
+    draw: Callable[[Axes], None]
+    #: Heads and rows, for results that are too many to print one to a line.
+    grid: list[list[str]] | None = None
+
+    @property
+    def title(self) -> str:
+        missed = sum(not result.met for result in self.results)
+        return f"{self.subject}: {f'{missed} MISSED' if missed else 'all targets met'}"
+
+    @property
+    def heads(self) -> list[str]:
+        return self.grid[0] if self.grid else ["case", "", "paper", *CONFIGS, "target", "met"]
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return self.grid[1:] if self.grid else [result.row for result in self.results]
+
+
+def rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def error_over_scatter(case: str, ratios: dict[str, float], tolerance: float) -> Result:
+    return Result(case, "error / scatter", ratios, low=1 - tolerance, high=1 + tolerance)
+
+
+def draw_cases(axes: Axes, results: Sequence[Result], label: str = "") -> None:
+    """Results of one quantity side by side, with their targets as dotted lines."""
+    for name, style in STYLES.items():
+        values = [result.ours.get(name, result.paper) for result in results]
+        if np.isfinite(values).any():
+            axes.plot(values, label=name, **style)
+    for place, result in enumerate(results):
+        limits = [limit for limit in (result.low, result.high) if np.isfinite(limit)]
+        axes.hlines(limits, place - 0.5, place + 0.5, "grey", "dotted")
+    axes.set_xticks(range(len(results)), [result.case for result in results], fontsize=8)
+    axes.set(xlabel=label, ylabel=results[0].quantity)
+
+
+def draw_pulls(axes: Axes, edges: Any, counts: dict[str, Any], label: str) -> None:
+    """Histograms of values over their errors, and the unit Gaussian."""
+    centres = 0.5 * (edges[1:] + edges[:-1])
+    gaussian = np.exp(-0.5 * centres**2) / np.sqrt(2 * np.pi)
+    axes.plot(centres, gaussian, color="black", label="unit Gaussian")
+    for name, own in counts.items():
+        axes.plot(centres, own / own.sum() / np.diff(edges), label=name, **STYLES[name])
+    axes.set(xlabel=label, ylabel="density")

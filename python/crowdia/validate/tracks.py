@@ -1,0 +1,31 @@
+"""Tracks of 1 to 5 px on a crowded field, many of which fall on stars."""
+
+from numpy.random import Generator
+
+from crowdia.simulate.camera import observe, tracks
+from crowdia.simulate.optics import Optics, scatter_stars
+from crowdia.validate.ccd import scaled
+from crowdia.validate.cosmics import FWHM, flagged, score
+from crowdia.validate.section import CONFIGS, DEFAULTS, Result, Section, draw_cases
+
+#: A tenth of the 40 false detections that astroscrappy made in such a trial.
+MOST_FALSE = 4
+
+
+def run(size: int, rng: Generator) -> Section:
+    shape = size, size
+    stars = scatter_stars(rng, scaled(30_000, size), shape, 200.0, 3e5)
+    hits, peaks = tracks(rng, scaled(500, size), shape)
+    frame = observe(rng, 500 + Optics(FWHM).render(stars, shape), hits=hits)
+    found, false, charge = {}, {}, {}
+    for name in CONFIGS:
+        mask = flagged(frame, name)
+        found[name], count = score(mask, hits, peaks)
+        false[name], charge[name] = float(count), float(hits[mask].sum() / hits.sum())
+    results = [
+        Result("tracks", "fraction found", found, low=0.99, bound=(DEFAULTS,)),
+        Result("their charge", "fraction found", charge, form=".4f"),
+        Result("tracks", "false detections", false, high=MOST_FALSE, form=".0f"),
+    ]
+    subject = f"{len(peaks)} tracks on a crowded field"
+    return Section(subject, results, lambda axes: draw_cases(axes, results[:2]))
