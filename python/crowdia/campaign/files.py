@@ -22,7 +22,7 @@ from crowdia.io.dialect import is_fits_name, stem
 from crowdia.io.positions import read_positions
 from crowdia.io.tables import as_text, table_of
 from crowdia.stages.pile import Pile
-from crowdia.stages.register import probes
+from crowdia.stages.register import Transform, probes
 from crowdia.stages.stack import stack_in
 from crowdia.stages.stars import find_stars
 from crowdia.stages.subtract import Difference
@@ -107,7 +107,7 @@ def align(
     grid = crowdia.read(reference, config=config)
 
     def stage(frame: Frame) -> tuple[Frame, str]:
-        transform = crowdia.register(frame, grid, config=config)
+        transform = _register(frame, grid, reference, config)
         return crowdia.resample(
             frame, transform
         ), f"{transform.stars} stars, residual {transform.residual:.3f} px"
@@ -115,8 +115,17 @@ def align(
     return _each(inputs, output, stage, config, [reference])
 
 
-def _onto(frame: Frame, grid: Frame, config: Config) -> Frame:
-    transform, points = crowdia.register(frame, grid, config=config), probes(grid.shape, 3)
+def _register(frame: Frame, grid: Frame, grid_path: Path, config: Config) -> Transform:
+    try:
+        return crowdia.register(frame, grid, config=config)
+    except FitError as error:
+        raise FitError(
+            f"cannot be aligned to {grid_path}: {error}; both must show the same stars"
+        ) from None
+
+
+def _onto(frame: Frame, grid: Frame, grid_path: Path, config: Config) -> Frame:
+    transform, points = _register(frame, grid, grid_path, config), probes(grid.shape, 3)
     # Interpolating twice would do more harm than a small offset does.
     limit = 10 * ALIGNED if "resample" in frame.steps else ALIGNED
     on_grid = (
@@ -133,7 +142,7 @@ def stack(inputs: Sequence[Path], output: Path, align: bool, config: Config) -> 
     for path in paths[1:]:
         with _about(path):
             frame = crowdia.read(path, config=config)
-            frames.append(_onto(frame, first, config) if align else frame)
+            frames.append(_onto(frame, first, paths[0], config) if align else frame)
             if frames[-1].shape != first.shape:
                 raise InputError(f"its shape {frame.shape} is not the first frame's; align it")
     stars = [find_stars(frame) for frame in frames]
@@ -152,7 +161,7 @@ def subtract(
     subtractor = crowdia.Subtractor(grid, config=config)
 
     def stage(frame: Frame) -> tuple[Difference, str]:
-        difference = subtractor.subtract(_onto(frame, grid, config) if align else frame)
+        difference = subtractor.subtract(_onto(frame, grid, reference, config) if align else frame)
         return difference, f"flux scale {difference.flux_scale:.5g}"
 
     return _each(inputs, output, stage, config, [reference])

@@ -39,7 +39,9 @@ def make_masters(shop: Workshop, plan: Plan, config: Config) -> None:
             master.failure = result.get("failure", "")
             if not master.failure:
                 master.product = Product(shop.folder, task.files[0], task.recipe.key)
-            for number, member in enumerate(master.members):
+            entries = master.members + master.spares
+            for number in (*range(len(master.members)), *result.get("borrowed", ())):
+                member = entries[number]
                 if reason := dropped.get(number, master.failure):
                     if not member.used:
                         member.reject(reason)
@@ -54,16 +56,22 @@ def _task(shop: Workshop, plan: Plan, master: Master, config: Config) -> Task:
         how = recipe(flats=[part.key for part in parts], flat=config.flat)
         call = partial(_enhance, parts, Product(shop.folder, files[0], how.key), config)
         return Task(call, files[0], how, files)
-    members = [Correction.of(m, plan.needs.get(m, Needs()), config, None) for m in master.members]
-    frames = [
-        entry.essence() | own.parts() for entry, own in zip(master.members, members, strict=True)
-    ]
+    entries = master.members + master.spares
+    members = [Correction.of(m, plan.needs.get(m, Needs()), config, None) for m in entries]
+    frames = [entry.essence() | own.parts() for entry, own in zip(entries, members, strict=True)]
     how = recipe(
         kind=master.kind, frames=frames, flat=config.flat if master.kind == "flat" else None
     )
     budget = shop.spare_memory(int(np.prod(master.setup.shape)))
-    labels = [entry.path.name for entry in master.members]
-    job = _Job(master.kind, members, labels, Product(shop.folder, files[0], how.key), budget)
+    labels = [entry.path.name for entry in entries]
+    job = _Job(
+        master.kind,
+        members,
+        len(master.members),
+        labels,
+        Product(shop.folder, files[0], how.key),
+        budget,
+    )
     return Task(job.make, files[0], how, files)
 
 
@@ -71,6 +79,8 @@ def _task(shop: Workshop, plan: Plan, master: Master, config: Config) -> Task:
 class _Job:
     kind: str
     members: list[Correction]
+    #: The number of the first spare among them.
+    own: int
     labels: list[str]
     product: Product
     budget: float
@@ -82,8 +92,12 @@ class _Job:
         numbers: list[int] = []
         with Pile(self.budget, self.product.folder) as pile:
             for number, member in enumerate(self.members):
+                if number == self.own and len(numbers) - len(weak) >= flats.FEWEST:
+                    break
                 try:
                     frame, weakness = self._prepare(member)
+                    if number >= self.own and weakness and len(numbers) >= flats.FEWEST:
+                        continue
                     pile.append(frame)
                 except InputError as error:
                     dropped[number] = str(error)
@@ -109,7 +123,7 @@ class _Job:
         first = self.members[0].exposure
         header: dict[str, cards.Value] = {
             "IMAGETYP": f"master {self.kind}",
-            "NCOMBINE": len(self.members) - len(dropped),
+            "NCOMBINE": len(set(numbers) - set(dropped)),
         }
         header |= (
             {"FILTER": first.filter} if self.kind == "flat" else {"EXPTIME": first.seconds or 0.0}
@@ -132,7 +146,8 @@ class _Job:
         products.write_frame(
             self.product.path, master, arrays=arrays, values=values, recipe=self.product.key
         )
-        return {"dropped": list(dropped.items())}
+        borrowed = [number for number in numbers if number >= self.own]
+        return {"dropped": list(dropped.items()), "borrowed": borrowed}
 
     def _prepare(self, member: Correction) -> tuple[Frame, str | None]:
         if self.kind == "bias":

@@ -1,7 +1,7 @@
 """Which masters are made from which frames, and what each frame is corrected with."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +31,8 @@ class Master:
     setup: Setup
     #: Of an enhanced flat: the night's own, then the others.
     parts: tuple["Master", ...] = ()
+    #: Of a flat: those of the next nights, for when too few of the members prove good.
+    spares: tuple[Entry, ...] = ()
     product: Product | None = None
     failure: str = ""
 
@@ -158,9 +160,11 @@ class Plan:
         # The sky lights the detector as the stars do, so its flats go first within a night.
         tonight = [group for group in sets if group[0].night == sets[0][0].night]
         dome = min(tonight, key=lambda g: (len(g) < FEWEST, g[0].exposure.dome))[0].exposure.dome
-        members = self._nearest([other for other in pool if other.exposure.dome == dome], entry)
+        alike = [other for other in pool if other.exposure.dome == dome]
+        members = self._nearest(alike, entry)
         label = f"flat_{names.safe(entry.exposure.filter, 'filter')}"
-        own = self._master("flat", members, label)
+        spares = self._nearest([other for other in alike if other not in members], entry)
+        own = self._master("flat", members, label, spares)
         others = [g for g in sets if len(g) >= FEWEST and g[0] not in members][:DONORS]
         if not others or not self._config.flat.enhance:
             return own
@@ -173,7 +177,9 @@ class Plan:
             self._masters[parts] = Master("enhanced", name, (), own.setup, parts)
         return self._masters[parts]
 
-    def _master(self, kind: str, members: list[Entry], label: str) -> Master:
+    def _master(
+        self, kind: str, members: list[Entry], label: str, spares: Sequence[Entry] = ()
+    ) -> Master:
         key = kind, frozenset(members)
         if key not in self._masters:
             first = members[0]
@@ -181,8 +187,10 @@ class Plan:
             detector = names.safe(first.exposure.detector, "")
             name = self._namer.take(label + night + f"_{detector}" * bool(detector))
             members = sorted(members, key=lambda entry: entry.order)
-            self._masters[key] = Master(kind, name, tuple(members), Setup.of(first.exposure))
-            for member in members if kind != "bias" else ():
+            self._masters[key] = Master(
+                kind, name, tuple(members), Setup.of(first.exposure), spares=tuple(spares)
+            )
+            for member in (*members, *spares) if kind != "bias" else ():
                 self._plan(member)
         return self._masters[key]
 

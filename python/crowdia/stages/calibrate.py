@@ -100,15 +100,27 @@ def restore_sky_noise(frame: Frame) -> tuple[Frame, float]:
     if not (level < 5 * scatter and scatter > 1.1 * error):
         return frame, 0.0
     curve = _core.noise_curve(frame)
-    variance = np.median(curve[:, 1]) if len(curve) else scatter**2
-    if variance < (1.1 * error) ** 2:
+    # In a crowd the scatter is the stars', so the sky is judged on the faintest pixels alone.
+    sky, variance = (curve[0, 0], np.median(curve[:, 1])) if len(curve) else (level, scatter**2)
+    if sky > 5 * np.sqrt(variance) or variance < (1.1 * error) ** 2:
         return frame, 0.0
     missing = float(np.sqrt(variance - error**2))
     return frame._with(_core.add_noise(frame, 1e30, missing)), missing
 
 
 def flatten(frame: Frame, flat: Frame) -> Frame:
-    return frame._with(_core.divide(frame, flat), "flat", flat_error=_core.typical_error(flat))
+    return frame._with(_core.divide(frame, flat), "flat", flat_error=_relative_error(flat))
+
+
+def _relative_error(flat: Frame) -> float:
+    """The RMS, since clipping leaves a few pixels with much larger errors than the median one."""
+    some = flat._cut(*(slice(None, None, 1 + side // 128) for side in flat.shape))
+    good = some.usable & (some.data > 0)
+    if not good.any():
+        return 0.0
+    errors = some.error[good] / some.data[good].astype(float)
+    # A shadowed corner does not speak for the rest.
+    return float(np.sqrt(np.mean(np.minimum(errors, 3 * np.median(errors)) ** 2)))
 
 
 def repair(frame: Frame, settings: Calibration) -> Frame:

@@ -60,7 +60,7 @@ def weakness(electrons: float, seconds: float | None, settings: Flat) -> str | N
 def master_flat(flats: Pile, weak: dict[int, str], config: Config) -> MasterFlat:
     """The master of unit flats. Those that are `weak`, or that spoil it, are left out."""
     dropped: dict[int, str] = {}
-    faults = dict(sorted(weak.items(), key=lambda item: flats.weights[item[0]]))
+    faults = weak if len(flats) - len(weak) >= FEWEST else {}
     while True:
         dropped |= dict(list(faults.items())[: max(len(flats) - len(dropped) - FEWEST, 0)])
         used = [number for number in range(len(flats)) if number not in dropped]

@@ -137,7 +137,8 @@ def _with_shared_errors(mean: Frame, layers: list[Layer], shares: Floats, fwhm: 
     zero = shares * [layer.meta.zero_error * layer.alignment.scale for layer in layers]
     if len(layers) < 2 or not (flat.any() or zero.any()):
         return mean
-    points = probes(mean.shape, 5)
+    # Whole pixels of the stack, since the overlap depends on the phase of each interpolation.
+    points = np.rint(probes(mean.shape, 5))
     maps = (layer.meta.transform for layer in layers)
     places = np.array([Transform(c, mean.shape)._to_frame(points) if c else points for c in maps])
     base = np.floor(places + 1e-6)

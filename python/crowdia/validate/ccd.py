@@ -42,7 +42,7 @@ class Ccd:
             ceiling=None,
         )
         # Without masters the stages ask for nothing but the amplifiers.
-        return Exposure.model_construct(amplifiers=(amplifier,))  # type: ignore[call-arg]
+        return Exposure.model_construct(amplifiers=(amplifier,))
 
     def expose(self, light: Floats | float, hits: Floats | float = 0.0) -> Frame:
         """A frame of `light`, less its bias and with its errors. No preset changes these steps."""

@@ -95,7 +95,9 @@ def run(size: int, rng: Generator) -> Section:
         false.append(
             Result(case, "false alarms / maxima", alarms, field.false, high=field.false, form=".1e")
         )
-    return Section("Cosmics on the paper's fields", found + false, lambda axes: draw_cases(axes, found))
+    return Section(
+        "Cosmics on the paper's fields", found + false, lambda axes: draw_cases(axes, found)
+    )
 
 
 def _maxima(frame: Frame) -> int:

@@ -164,6 +164,9 @@ fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Star> {
     let mut pixels = samples(frame, &Window::around(at, radius, frame.dim()), floor);
     let (x, y) = (at[1] as f64, at[0] as f64);
     pixels.retain(|p| (p.x - x).hypot(p.y - y) < radius as f64 + 0.5);
+    if width >= 3.0 {
+        pixels.retain(|p| !is_spike(frame, [p.y as usize, p.x as usize], sky as f32));
+    }
     // No star is a Gaussian. Equal weights keep the fit on the core, and make the width the
     // same for bright and faint stars.
     let weight = f64::from(frame.error[at].max(floor)).powi(-2);
@@ -178,6 +181,13 @@ fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Star> {
         && major < 4.0 * minor;
     let position_error = fit.errors[2].hypot(fit.errors[3]) / 2f64.sqrt();
     sound.then(|| Star { x: star.x, y: star.y, flux: star.flux(), position_error, major, minor })
+}
+
+/// Whether a pixel has over twice the light of each neighbour, as none of a sampled star has.
+fn is_spike(frame: &Frame, [y, x]: [usize; 2], sky: f32) -> bool {
+    let limit = 0.5 * (frame.data[[y, x]] + sky - 5.0 * frame.error[[y, x]]);
+    let beside = [[y, x + 1], [y, x.wrapping_sub(1)], [y + 1, x], [y.wrapping_sub(1), x]];
+    beside.into_iter().all(|at| frame.data.get(at).is_none_or(|&value| value < limit))
 }
 
 /// The sky and the FWHM, from how far the light reaches along the four half axes.
@@ -214,7 +224,11 @@ fn seeing(sources: &[Star]) -> Option<(f64, f64)> {
     let (narrow, wide) = (largest_group(true), largest_group(false));
     let all_narrow = sources.iter().filter(|star| star.minor < UNDERSAMPLED).count();
     let (major, minor) = widths(&narrow);
-    if narrow.len() > wide.len().max(2) && 2 * narrow.len() > all_narrow && major < 1.5 * minor {
+    // Hits can outnumber the stars of a long exposure, but a particle leaves little charge. If
+    // stars were that narrow, their third brightest would outshine that of any group of galaxies.
+    let third = |group: &[&Star]| group.get(2).map_or(0.0, |star| star.flux);
+    let prevails = narrow.len() > wide.len() && third(&narrow) > third(&wide);
+    if prevails && 2 * narrow.len() > all_narrow && major < 1.5 * minor {
         return Some((major, minor));
     }
     // Among many hits a few are always blunt; they do not make a seeing.
@@ -230,7 +244,12 @@ mod tests {
     #[test]
     fn positions_and_seeing_are_recovered_among_hot_pixels() {
         for fwhm in [1.4, 2.5, 8.0] {
-            let truth = random_stars(30, 400, 1);
+            // A blend has no centre to recover.
+            let all = random_stars(36, 400, 1);
+            let near = |a: &[f64; 3]| {
+                all.iter().filter(|b| (a[0] - b[0]).hypot(a[1] - b[1]) < 2.5 * fwhm).count()
+            };
+            let truth: Vec<_> = all.iter().copied().filter(|star| near(star) == 1).collect();
             let mut frame = star_field(&truth, 400, fwhm, 2);
             for [x, y, flux] in random_stars(300, 400, 3) {
                 frame.data[[y as usize, x as usize]] += flux as f32;
@@ -243,7 +262,11 @@ mod tests {
             );
             let is_true = |s: &&Star| truth.iter().any(|t| (t[0] - s.x).hypot(t[1] - s.y) < 0.3);
             let right = found.stars.iter().filter(is_true).count();
-            assert!(right >= 15 && found.stars.len() - right <= 2, "{fwhm}: {right}");
+            assert!(
+                right >= 15 && found.stars.len() - right <= 2,
+                "{fwhm}: {right} of {}",
+                found.stars.len()
+            );
         }
     }
 

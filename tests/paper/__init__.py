@@ -1,0 +1,1 @@
+"""The steps of Goessl & Riffeser (2002), and the proof of their errors."""
