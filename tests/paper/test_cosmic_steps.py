@@ -42,6 +42,14 @@ def test_hits_in_corners_and_on_edges_go_and_nothing_else_changes(preset):
     assert np.all(np.abs(out.data - 500)[struck] < 3 * out.error[struck])
 
 
+@PRESETS
+def test_a_track_along_an_edge_goes_and_stars_beyond_it_stay(preset):
+    places = [(127, x) for x in range(60, 64)] + [(y, 0) for y in range(30, 33)]
+    light = starlight(2.6, [[20 + 20 * n, -0.6 * n, 1e5] for n in range(5)])
+    frame = seen(light, hits=hits(places, [5e3, 1e4, 1.1e4, 6e3, 1e4, 2e4, 1.6e4]))
+    assert pixels(cleaned(frame, preset, fwhm=2.6), Flag.COSMIC) == set(places)
+
+
 def test_a_replaced_pixel_has_the_papers_error():
     frame = seen(0, hits=hits([(64, 64)]))
     out = cleaned(frame, "paper")

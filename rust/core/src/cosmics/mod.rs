@@ -230,7 +230,7 @@ impl Search<'_> {
 
     /// Charge diffuses from a broad track, so any light beside one may be the track's.
     fn is_fringe(&self, frame: &Frame, hit: &Array2<bool>, at: [usize; 2]) -> bool {
-        let lit = |low: f32| frame.data[at] > low + 4.0 * frame.error[at].max(self.floor);
+        let lit = |low: f32| frame.data[at] > low + 3.0 * frame.error[at].max(self.floor);
         flags::measured(frame.mask[at])
             && Window::around(at, 2, frame.dim()).pixels().filter(|&p| hit[p]).count() >= BROAD
             && lit(quantile(&mut untouched(frame, at), 0.25))

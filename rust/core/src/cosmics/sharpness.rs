@@ -13,6 +13,8 @@ use crate::simd::vectorised;
 const DIRECTIONS: [[isize; 2]; 4] = [[0, 1], [1, 0], [1, 1], [1, -1]];
 
 const AXES: usize = 2;
+/// A star beyond the edge may fall to this share from one pixel to the next, however broad it is.
+const FLANK: f32 = 0.1;
 
 /// Stars are allowed to be this much narrower than the seeing, for focus varies across a frame.
 const MARGIN: f64 = 0.87;
@@ -56,10 +58,13 @@ impl Sharpness {
         };
         for (i, ([dy, dx], bound)) in DIRECTIONS.into_iter().zip(self.bounds).enumerate() {
             let pair = |n: isize| [n, -n].map(|n| neighbour(frame, at, [n * dy, n * dx]));
-            let near = match pair(1) {
-                [Some(a), Some(b)] => [a, b],
-                // Beside an edge a star's flank can be steep, but it is not also a peak along the edge.
-                [Some(a), None] | [None, Some(a)] if is_corner(frame, at) => [a, a],
+            let (near, bound) = match (pair(1), on_edges(frame, at)) {
+                ([Some(a), Some(b)], _) => ([a, b], bound),
+                ([Some(a), None] | [None, Some(a)], [true, true]) => ([a, a], bound),
+                // Across an edge the flank of a star can be steep: as it is two pixels off its centre.
+                ([Some(a), None] | [None, Some(a)], edges) if i < AXES && edges[1 - i] => {
+                    ([a, a], 1.0 - (1.0 - bound).powi(5).min(FLANK))
+                }
                 _ => continue,
             };
             let beside = near.map(|p| frame.data[p]);
@@ -71,7 +76,7 @@ impl Sharpness {
             weigh(curvature, bound, noise.max(error));
             // The rim of a clipped top is a kink that no cubic follows.
             let is_whole = |p: &[usize; 2]| frame.mask[*p] & SATURATED == 0;
-            if let (true, [Some(c), Some(d)]) = (i < AXES, pair(2)) {
+            if let (true, [Some(c), Some(d)]) = (i < AXES && near[0] != near[1], pair(2)) {
                 if [at, near[0], near[1], c, d].iter().all(is_whole) {
                     let rest = curvature - foretold(beside, [c, d].map(|p| frame.data[p]));
                     let others = (16.0 * variance(near) + variance([c, d])) / 36.0;
@@ -184,8 +189,9 @@ fn foretold(near: [f32; 2], far: [f32; 2]) -> f32 {
     ((near[0] - far[0]).max(0.0) + (near[1] - far[1]).max(0.0)) / 6.0
 }
 
-fn is_corner(frame: &Frame, [y, x]: [usize; 2]) -> bool {
-    (y == 0 || y + 1 == frame.dim().0) && (x == 0 || x + 1 == frame.dim().1)
+/// Whether a pixel is in an outermost row, and whether in an outermost column.
+fn on_edges(frame: &Frame, [y, x]: [usize; 2]) -> [bool; 2] {
+    [y == 0 || y + 1 == frame.dim().0, x == 0 || x + 1 == frame.dim().1]
 }
 
 /// Whether a pixel's value says something of the light there. A saturated one gives a lower limit.
