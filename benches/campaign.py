@@ -75,6 +75,7 @@ def simulated(folder: Path, size: int, epochs: int, flats: int = 5) -> Path:
 def synthesise(folder: str, size: str, epochs: str, flats: str) -> None:
     """Raw frames in ``folder/raw``. Gaussian noise stands in for Poisson's, which is slower."""
     import numpy as np
+
     from crowdia.simulate.campaign import FIRST_NIGHT, SECONDS, Campaign, write_raw
 
     count, rng = int(epochs), np.random.default_rng(7)

@@ -19,9 +19,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import crowdia
 import numpy as np
 from astropy.io import fits
+
+import crowdia
 from crowdia import _core
 from crowdia.simulate.camera import observe, tracks
 from crowdia.simulate.optics import Optics, scatter_stars
@@ -106,6 +107,7 @@ def combine() -> Iterator[Row]:
 
 def cosmics() -> Iterator[Row]:
     import astroscrappy
+
     from crowdia.validate.cosmics import score
 
     rng = np.random.default_rng(4)

@@ -5,10 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import crowdia
 import pytest
-from crowdia.simulate.campaign import Campaign
 from hypothesis import settings
+
+import crowdia
+from crowdia.simulate.campaign import Campaign
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")

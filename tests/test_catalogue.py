@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scenes import field
 
 import crowdia
 from crowdia import SourceFlag
 from crowdia.simulate.campaign import write_raw
 from crowdia.simulate.optics import Optics
+from scenes import field
 
 SIZE, EPOCHS, GAIN = 256, 16, 3.0
 STARS = field(2200, SIZE, margin=40, brightest=1e5)

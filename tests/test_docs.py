@@ -9,10 +9,10 @@ import shlex
 import shutil
 from pathlib import Path
 
-import crowdia
 import pytest
 from astropy.table import Table
 
+import crowdia
 from docs import make_settings
 
 ROOT = Path(__file__).parent.parent

@@ -3,13 +3,12 @@
 import shutil
 from dataclasses import replace
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from crowdia.simulate.campaign import FIRST_NIGHT, write_raw
 
+import crowdia
 from campaign.support import (
     BRIGHTENING,
     EARLY,
@@ -21,6 +20,7 @@ from campaign.support import (
     run,
     watching,
 )
+from crowdia.simulate.campaign import FIRST_NIGHT, write_raw
 
 
 def source_of(raw, output, variable):

@@ -7,9 +7,11 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-import crowdia
 import numpy as np
 import pytest
+
+import crowdia
+from campaign.support import copy_of, differing, files, run, status_of, watching
 from crowdia.campaign import budget
 from crowdia.campaign.budget import Budget
 from crowdia.campaign.executors import Threads
@@ -18,8 +20,6 @@ from crowdia.campaign.workshop import Task, Workshop
 from crowdia.stages import pile
 from crowdia.stages.combine import combine_pile
 from crowdia.stages.pile import Pile
-
-from campaign.support import copy_of, differing, files, run, status_of, watching
 
 TABLES = {"bulge/lightcurves.fits", "bulge/sources.ecsv", "bulge/stamps.fits"}
 

@@ -5,9 +5,11 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-import crowdia
 import distributed
 import pytest
+
+import crowdia
+from campaign.support import arguments, copy_of, die, differing, run
 from crowdia import _core
 from crowdia.campaign import cluster
 from crowdia.campaign.budget import Budget
@@ -15,8 +17,6 @@ from crowdia.campaign.cluster import Cluster
 from crowdia.campaign.ledger import Ledger
 from crowdia.campaign.workshop import Task, Workshop
 from crowdia.io import atomic
-
-from campaign.support import arguments, copy_of, die, differing, run
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
 # The scheduler always serves its health over HTTP; this keeps that on a free port of loopback.

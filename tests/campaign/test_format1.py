@@ -3,15 +3,15 @@
 import tarfile
 from contextlib import closing
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.table import Table
+
+import crowdia
+from campaign.make_format1 import ARCHIVE
 from crowdia.campaign.ledger import Ledger
 from crowdia.export import export
 from crowdia.report import write_report
-
-from campaign.make_format1 import ARCHIVE
 
 EPOCHS, SHAPE = 4, (64, 64)
 

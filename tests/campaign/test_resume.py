@@ -11,13 +11,9 @@ import sys
 import threading
 from contextlib import closing
 
-import crowdia
 import pytest
-from crowdia.campaign import ledger
-from crowdia.campaign.ledger import Ledger
-from crowdia.io import atomic, products
-from crowdia.stages import stored
 
+import crowdia
 from campaign.support import (
     arguments,
     copy_of,
@@ -29,6 +25,10 @@ from campaign.support import (
     status_of,
     watching,
 )
+from crowdia.campaign import ledger
+from crowdia.campaign.ledger import Ledger
+from crowdia.io import atomic, products
+from crowdia.stages import stored
 
 KILLED = -signal.SIGKILL
 DIFFERENCE = "bulge/R/difference/bulge_0004.fits"

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 from astropy.io import fits
+
 from crowdia.campaign.run import calibrate, make_plan, opened
 from crowdia.io.describe import describe
 from crowdia.io.hdus import File

@@ -1,10 +1,11 @@
 """Gain, read noise, saturation and overscans, as the pixels tell them."""
 
-import crowdia
 import numpy as np
 import pytest
-from crowdia import Flag
 from rawfiles import SHAPE, Observer, calibrated, known, says, stars, write
+
+import crowdia
+from crowdia import Flag
 
 #: Five sigma of a variance from one frame's pixels. The filters that part noise from signal leave
 #: about a quarter of those independent.

@@ -1,14 +1,15 @@
 """One campaign, written as different cameras and programs would write it."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from rawfiles import Observer, calibrated, exposures, header, image, stars, write
+
+import crowdia
 from crowdia.flags import PointFlag
 from crowdia.io import notation
 from crowdia.simulate.campaign import Campaign
-from rawfiles import Observer, calibrated, exposures, header, image, stars, write
 
 CAMPAIGN = Campaign(size=96, epochs=5, nights=1, variables=2, strength=(40, 100), calibrations=3)
 SIDE, HALF, STRIP = 96, 48, 24

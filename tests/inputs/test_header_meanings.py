@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 import pytest
+from rawfiles import says, understood
+
 from crowdia import InputError
 from crowdia.campaign.names import safe, same_field
 from crowdia.io.dialect import KEYWORDS
-from rawfiles import says, understood
 
 KINDS = {
     "bias": ["zero", "Bias Frame", "BIAS", "BIASFRAME", "Master Bias", "offset"],

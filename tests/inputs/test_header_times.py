@@ -7,8 +7,9 @@ from astropy.coordinates import FK5, EarthLocation, SkyCoord
 from astropy.io import fits
 from astropy.time import Time
 from astropy.utils import iers
-from crowdia.io.timing import bjd_tdb
 from rawfiles import exposures, says, understood
+
+from crowdia.io.timing import bjd_tdb
 
 START = 60443 + (7 * 3600 + 12 * 60 + 1.25) / 86400
 MIDDLE = START + 30 / 86400

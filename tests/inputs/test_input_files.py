@@ -5,11 +5,15 @@ import gzip
 import os
 import tracemalloc
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from hypothesis import given
+from hypothesis import strategies as st
+from rawfiles import RAMP, Observer, calibrated, exposures, header, image, says, surveyed, write
+
+import crowdia
 from crowdia import Flag, InputError
 from crowdia.campaign.inspection import inspect
 from crowdia.campaign.inventory import find_files
@@ -17,9 +21,6 @@ from crowdia.io import cards, hdus
 from crowdia.io.dialect import KEYWORDS
 from crowdia.io.tables import read_table
 from crowdia.settings import load_config
-from hypothesis import given
-from hypothesis import strategies as st
-from rawfiles import RAMP, Observer, calibrated, exposures, header, image, says, surveyed, write
 
 KNOWN = {"IMAGETYP": "light", "GAIN": 2.0, "RDNOISE": 8.0}
 

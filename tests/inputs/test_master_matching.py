@@ -1,13 +1,14 @@
 """Which frames correct which, and what they leave."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
+from rawfiles import SHAPE, Observer, calibrated, image, stars, surveyed, write
+
+import crowdia
 from crowdia import Flag
 from crowdia.campaign.inspection import inspect
 from crowdia.settings import load_config
-from rawfiles import SHAPE, Observer, calibrated, image, stars, surveyed, write
 
 RESPONSE = 1 + 0.2 * np.cos(np.pi * (np.arange(96) / 47.5 - 1)) * np.ones(SHAPE)
 

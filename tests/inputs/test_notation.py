@@ -4,9 +4,10 @@ import datetime
 import math
 
 import pytest
-from crowdia.io import notation
 from hypothesis import given
 from hypothesis import strategies as st
+
+from crowdia.io import notation
 
 ENDS = st.integers(1, 70_000)
 TIMES = st.datetimes(datetime.datetime(1950, 1, 2), datetime.datetime(2049, 12, 30))

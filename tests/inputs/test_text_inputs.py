@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
+from rawfiles import surveyed, write
+
 from crowdia import ConfigError, InputError
 from crowdia.io.describe import describe
 from crowdia.io.hdus import File
 from crowdia.io.positions import read_positions
 from crowdia.settings import load_config, to_toml
-from rawfiles import surveyed, write
 
 PIXELS = [[12.5, 1030.25], [7.0, 8.125]]
 CLEAN = "name,x,y\nNova é,12.5,1030.25\nV2,7,8.125\n"

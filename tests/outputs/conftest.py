@@ -5,12 +5,12 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import crowdia
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from crowdia.simulate.campaign import Campaign
 
+import crowdia
+from crowdia.simulate.campaign import Campaign
 from outputs import MARKUP, NAMES, ZERO_POINTS
 
 TINY = Campaign(size=112, nights=1, density=0.015, seeing=(3.0, 3.4), calibrations=3, flawed=False)

@@ -1,6 +1,5 @@
 """Frames to and from astropy's CCDData, in memory and on disk."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy import units as u
@@ -12,6 +11,8 @@ from astropy.nddata import (
     VarianceUncertainty,
 )
 from astropy.wcs import WCS
+
+import crowdia
 from crowdia import Flag, Frame
 
 ONES = np.ones((4, 5))

@@ -3,14 +3,14 @@
 import csv
 import re
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import votable
 from astropy.table import Table, vstack
+
+import crowdia
 from crowdia import export as exporting
 from crowdia.export import export
-
 from outputs import NAMES
 
 

@@ -4,10 +4,11 @@ import contextlib
 import shutil
 import subprocess
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
+
+import crowdia
 from crowdia.io import products
 
 pytestmark = pytest.mark.skipif(

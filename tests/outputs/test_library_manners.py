@@ -5,8 +5,9 @@ import inspect
 import re
 from pathlib import Path
 
-import crowdia
 import pytest
+
+import crowdia
 
 
 def public():

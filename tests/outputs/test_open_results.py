@@ -2,17 +2,17 @@
 
 import io
 
-import crowdia
 import numpy as np
 import pytest
 from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
 from astropy.timeseries import TimeSeries
+
+import crowdia
 from crowdia.io.tables import read_table, table_of, write_table
 from crowdia.report.figures import demo_figure
 from crowdia.simulate.campaign import match
-
 from outputs import MARKUP, NAMES, ZERO_POINTS
 
 

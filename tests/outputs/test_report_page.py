@@ -3,16 +3,16 @@
 import io
 import shutil
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.table import Table
+from PIL import Image
+
+import crowdia
 from crowdia.flags import MEANINGS, SourceFlag
 from crowdia.io import lightcurves, products
 from crowdia.io.tables import write_table
 from crowdia.report import fields, write_report
-from PIL import Image
-
 from outputs import MARKUP, NAMES, ZERO_POINTS
 from outputs.chromium import Chromium
 

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-import crowdia
 import numpy as np
+
+import crowdia
 from crowdia.campaign.run import calibrate
 from crowdia.io.notation import iso
 from crowdia.io.tables import read_table

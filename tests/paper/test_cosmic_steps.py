@@ -1,14 +1,14 @@
 """Section 3.8: the filter for cosmic hits."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.io import fits
+
+import crowdia
 from crowdia import Flag, _core
 from crowdia.simulate.optics import GAUSSIAN, Optics
 from crowdia.stages.register import probes
 from crowdia.stages.stars import find_stars
-
 from paper.scenes import SHAPE, has, pixels, seen, starlight
 
 PRESETS = pytest.mark.parametrize("preset", [None, "paper"])

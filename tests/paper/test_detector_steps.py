@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+
 from crowdia import CrowdiaError, Flag, Frame
 from crowdia.config import Calibration
 from crowdia.simulate.campaign import Campaign
 from crowdia.stages.calibrate import repair, restore_sky_noise
 from crowdia.stages.pile import Pile
 from crowdia.stages.zero import master_bias
-
 from paper.scenes import SHAPE, Observatory, assert_noise, has, pixels, seen
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+
 from crowdia import Frame
 from crowdia.config import Flat
 from crowdia.stages.flats import enhance, normalise
-
 from paper.scenes import SHAPE, Observatory, assert_noise, starlight
 
 Y, X = np.indices(SHAPE)

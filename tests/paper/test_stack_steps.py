@@ -1,13 +1,13 @@
 """Sections 4 and 5: stacks, photometric alignment, detection, and whole runs."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.table import Table
+
+import crowdia
 from crowdia.simulate.campaign import match
 from crowdia.simulate.optics import bulge
 from crowdia.stages.scale import align_flux
-
 from paper.scenes import SHAPE, STARS, Observatory, assert_noise, seen, starlight, trail
 
 

@@ -1,14 +1,14 @@
 """The command of each stage, chained as a user would."""
 
-import crowdia
 import numpy as np
 import pytest
 from astropy.table import Table
+
+import crowdia
 from crowdia import Flag
 from crowdia.campaign import files
 from crowdia.config import Config
 from crowdia.errors import ConfigError, FitError, InputError
-
 from paper.scenes import SHAPE, STARS, Observatory, has, seen, starlight
 
 NOVA = 70.4, 52.7, 8000.0

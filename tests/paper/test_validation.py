@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.table import Table
+
 from crowdia import validate
 from crowdia.validate import cosmics, projection, resampling, stacks, subtraction, tracks
 from crowdia.validate.section import DEFAULTS, PRESET, Result, Section

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scenes import field, picture
 
 import crowdia
+from scenes import field, picture
 
 SKY_STARS = field(5000, 400, margin=300)
 REFERENCE = picture(SKY_STARS, 3.0, 1, 400)

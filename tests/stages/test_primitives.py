@@ -12,13 +12,13 @@ from astropy.io import fits
 from astropy.timeseries import LombScargle
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import field, picture
 from scipy.optimize import least_squares
 
 import crowdia
 from crowdia import _core
 from crowdia.io.hdus import File
 from crowdia.stages.periods import find_period
+from scenes import field, picture
 
 STARS = field(300, 128)
 

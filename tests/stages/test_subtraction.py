@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scenes import SKY, field, is_unit_normal, picture, pulls, rms
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 import crowdia
 from crowdia.simulate.optics import Optics
+from scenes import SKY, field, is_unit_normal, picture, pulls, rms
 
 STARS = field()
 REFERENCE = picture(STARS, 2.6, 1)

@@ -110,13 +110,14 @@ class Publication:
         sketches = columns.pop("sketch")[~forced]
         flags[~forced] |= impostors.echoes(positions[~forced], sketches, series.fwhm)
         significance = columns["significance"]
+        contrast = np.where(forced, significance, contrast)
         verdicts = {
             SourceFlag.MOVING: impostors.moving(
                 positions, brief, series.columns().mjd, series.fwhm
             ),
             SourceFlag.EXTENDED: impostors.ghosts(brief, columns.pop("widening")),
             SourceFlag.CONSTANT: significance < threshold,
-            SourceFlag.MARGINAL: np.where(forced, significance, contrast) < max(threshold, self._catalogue.doubtful),
+            SourceFlag.MARGINAL: contrast < max(threshold, self._catalogue.doubtful),
         }
         for flag, holds in verdicts.items():
             flags[holds] |= flag

@@ -27,6 +27,17 @@ pub fn median_of(values: impl IntoIterator<Item = f64>) -> f64 {
     f64::from(median(&mut values.into_iter().map(|v| v as f32).collect::<Vec<_>>()))
 }
 
+/// The value that halves the weight of these pairs of value and weight.
+pub fn weighted_median(mut pairs: Vec<(f64, f64)>) -> f64 {
+    pairs.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    let mut left = 0.5 * pairs.iter().map(|pair| pair.1).sum::<f64>();
+    let reaches_half = |pair: &(f64, f64)| {
+        left -= pair.1;
+        left <= 0.0
+    };
+    pairs.into_iter().find(reaches_half).map_or(f64::NAN, |pair| pair.0)
+}
+
 /// The median, and the standard deviation that the median absolute deviation implies.
 pub fn median_and_sigma(values: &mut [f32]) -> (f32, f32) {
     let centre = median(values);

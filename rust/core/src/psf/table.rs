@@ -5,7 +5,7 @@ use ndarray::{Array2, Array3, ArrayView2, ArrayViewMut2, Axis, Zip};
 use super::build::{REACH, Stamp};
 use crate::linalg::{LeastSquares, dot};
 use crate::polynomial::{monomials, term_count};
-use crate::stats::median_of;
+use crate::stats::{median_of, weighted_median};
 
 /// The PSF varies across the frame within this many FWHM of its centre.
 const CORE: f64 = 1.8;
@@ -59,7 +59,8 @@ pub fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<
                 .collect();
             variance.fill(1.0);
             let mut coefficients = vec![0.0; count];
-            coefficients[0] = median_of(points.iter().map(|point| point.1));
+            coefficients[0] =
+                weighted_median(points.iter().map(|point| (point.1, point.2.sqrt())).collect());
             for _ in 0..2 {
                 let pulls: Vec<f64> = points
                     .iter()
