@@ -20,9 +20,12 @@ from crowdia.io import lightcurves, sky
 from crowdia.io.tables import table_of, write_table
 from crowdia.io.timing import bjd_tdb
 from crowdia.stages import impostors
+from crowdia.stages.periods import find_periods
 from crowdia.stages.variability import Curves, ratio
 
 FILES = ("lightcurves.fits", "sources.ecsv", "constant_stars.ecsv")
+#: The curves whose periods are one task.
+PERIODS = 6
 Columns = dict[str, NDArray[Any]]
 
 
@@ -100,7 +103,16 @@ class Publication:
             "peak": curves.power.argmax(axis=1),
             "brightened": (lowest > highest) & np.isfinite(highest),
             **curves.figures(),
+            **self._periods(curves),
         }
+
+    def _periods(self, curves: Curves) -> Columns:
+        pieces = (np.array_split(part, -(-len(part) // PERIODS)) for part in curves.quoted)
+        calls = (
+            partial(find_periods, curves.epochs.mjd, *one) for one in zip(*pieces, strict=True)
+        )
+        found = list(self._series.shop.each("", map(Task, calls), 0))
+        return {name: np.concatenate([one[name] for one in found]) for name in found[0]}
 
     def _flags(self, columns: Columns, contrast: Floats, forced: NDArray[np.bool_]) -> Any:
         """Adds what only the sources together can tell, and takes the columns that tell it."""

@@ -11,9 +11,17 @@ import numpy as np
 from crowdia.frame import Floats
 
 #: A period needs this many points, and is sought at no more than this many frequencies.
-FEWEST_POINTS, MOST_FREQUENCIES = 8, 2**15
+FEWEST_POINTS, MOST_FREQUENCIES = 8, 2**16
+#: Where the series is so long that they come dear, they stop at this many cycles a day.
+FASTEST, CHEAP = 48.0, 2**13
 #: Frequencies for each peak's width, and the peaks of the rough periodogram that are refined.
 OVERSAMPLING, RIVALS = 5, 6
+
+
+def find_periods(mjd: Floats, flux: Floats, weight: Floats) -> dict[str, Floats]:
+    """The catalogue's columns, for curves with a row each."""
+    found = np.array([find_period(mjd, *curve) for curve in zip(flux, weight, strict=True)])
+    return {"period": found[:, 0], "false_alarm_probability": found[:, 1]}
 
 
 def find_period(mjd: Floats, flux: Floats, weight: Floats) -> tuple[float, float]:
@@ -29,7 +37,7 @@ def find_period(mjd: Floats, flux: Floats, weight: Floats) -> tuple[float, float
     even = np.abs(np.mean(np.exp(2j * np.pi * time / np.median(gaps)))) > 0.9
     highest = 0.5 / np.median(gaps) if even else 1 / np.quantile(gaps, 0.25)
     step = 1 / (OVERSAMPLING * time.max())
-    count = int(np.clip(highest / step, 8, MOST_FREQUENCIES))
+    count = int(np.clip(highest / step, 8, np.clip(FASTEST / step, CHEAP, MOST_FREQUENCIES)))
 
     def exact(frequencies: Floats) -> Floats:
         turns = np.exp(-2j * np.pi * np.outer(frequencies, time))

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from crowdia.flags import PointFlag
 from crowdia.frame import Floats
 from crowdia.stages.measure import Points
-from crowdia.stages.periods import find_period
 
 
 @dataclass(frozen=True)
@@ -138,17 +137,17 @@ class Curves:
         slope = ratio(np.sum(weight * change * self.centred(values, weight), axis=1), leverage)
         return slope, 1 / np.sqrt(np.maximum(leverage, 1e-12))
 
+    @cached_property
+    def quoted(self) -> tuple[Floats, Floats]:
+        """The change and the weight of each point as a user has them: flagged ones have none."""
+        weight = np.where(self.flags == 0, self.error**-2, 0.0)
+        return self.centred(self.points.flux, weight), weight
+
     def figures(self) -> dict[str, Any]:
         """The columns of the catalogue that describe the variation."""
-        good = self.flags == 0
-        weight = np.where(good, self.error**-2, 0.0)
-        change = self.centred(self.points.flux, weight)
+        good, (change, weight) = self.flags == 0, self.quoted
         count, squares = good.sum(axis=1), np.sum(change**2, axis=1)
         steps = [np.diff(row[kept]) for row, kept in zip(change, good, strict=True)]
-        periods = [
-            find_period(self.epochs.mjd, *curve) for curve in zip(change, weight, strict=True)
-        ]
-        period, alarm = np.array(periods).reshape(-1, 2).T
         return {
             "points": count,
             "chi2": ratio(np.sum(weight * change**2, axis=1), np.maximum(count - 1, 0), np.nan),
@@ -156,8 +155,6 @@ class Curves:
             "amplitude": np.ptp(change, axis=1),
             "von_neumann": ratio(np.array([np.sum(step**2) for step in steps]), squares, np.nan),
             "peak_mjd": self.epochs.mjd[self.power.argmax(axis=1)],
-            "period": period,
-            "false_alarm_probability": alarm,
         }
 
 

@@ -198,18 +198,20 @@ fn clipped_mean(
     let kappa = stack.options.kappa.min(1e9);
     for ((block, planes), &weight) in blocks.iter().zip(&planes).zip(&stack.weights) {
         let [values, errors, whites] = planes.unwrap_or([&block.data, &block.error, &block.white]);
-        let flags = if planes.is_some() { &Block::EMPTY.flags } else { &block.flags };
+        // Products, not branches: those become masked stores, which some processors do slowly.
+        let mut kept = [0.0; LANES];
         for i in 0..LANES {
             let value = values[i];
             let near = (value - 0.5 * (low[i] + high[i])).abs() <= kappa * errors[i];
             // The middle values always stay, so that a pixel is never left with none.
-            let kept = near | ((value >= low[i]) & (value <= high[i]));
-            let weight = if kept { weight } else { 0.0 };
-            total[i] += weight;
-            sum[i] += weight * if kept { value - low[i] } else { 0.0 };
-            variance[i] += (weight * errors[i]).powi(2);
-            white[i] += (weight * whites[i]).powi(2);
-            out.flags[i] |= if kept { flags[i] } else { 0 };
+            kept[i] = weight * f32::from(near | ((value >= low[i]) & (value <= high[i])));
+            total[i] += kept[i];
+            sum[i] += kept[i] * (value - low[i]).min(f32::MAX);
+            variance[i] += (kept[i] * errors[i]).powi(2);
+            white[i] += (kept[i] * whites[i]).powi(2);
+        }
+        for i in (0..LANES).take_while(|_| planes.is_none()) {
+            out.flags[i] |= block.flags[i] * u32::from(kept[i] > 0.0);
         }
     }
     let correction = count.map(|n| {

@@ -152,7 +152,9 @@ impl<'a, 'f> Scene<'a, 'f> {
         // Nine nodes follow a kernel of up to the second degree.
         let smooth =
             |kernel: &Kernel| kernel.layout() == Layout::Polynomial && kernel.planes().dim().0 <= 6;
-        if self.seeing.1 >= atlas::WELL_SAMPLED && self.kernel.is_none_or(smooth) {
+        if self.fwhm().min(1.2 * self.seeing.1) >= atlas::WELL_SAMPLED
+            && self.kernel.is_none_or(smooth)
+        {
             self.atlas.get_or_init(|| Atlas::new(self));
         }
     }
