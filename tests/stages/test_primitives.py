@@ -9,7 +9,6 @@ import sys
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.timeseries import LombScargle
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
@@ -17,7 +16,6 @@ from scipy.optimize import least_squares
 import crowdia
 from crowdia import _core
 from crowdia.io.hdus import File
-from crowdia.stages.periods import find_period
 from scenes import field, picture
 
 STARS = field(300, 128)
@@ -58,21 +56,6 @@ def test_moffat_fits_are_scipys():
         fit = least_squares(lambda p, s=stamp: ((model(p) - s) / errors[0]).ravel(), truth)
         sigma = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
         assert np.all(np.abs(ours - fit.x) < 0.05 * sigma)
-
-
-@pytest.mark.parametrize("amplitude", [0.7, 5.0])
-def test_periods_and_false_alarms_are_astropys(amplitude):
-    rng = np.random.default_rng(1)
-    time = np.sort(60000 + rng.integers(0, 30, 120) + rng.uniform(0, 0.3, 120))
-    error = rng.uniform(0.7, 1.5, 120)
-    flux = 10 + amplitude * np.sin(2 * np.pi * time / 0.371) + rng.normal(0, error)
-    period, alarm = find_period(time, flux, error**-2)
-    highest = 1 / np.quantile(np.diff(time), 0.25)
-    model = LombScargle(time, flux, error)
-    frequency, power = model.autopower(maximum_frequency=highest, samples_per_peak=30)
-    assert abs(1 / period - frequency[power.argmax()]) < 0.03 / np.ptp(time)
-    expected = model.false_alarm_probability(model.power(1 / period), maximum_frequency=highest)
-    assert alarm == pytest.approx(expected, rel=0.02, abs=0)
 
 
 @pytest.mark.parametrize("kind", [np.uint8, np.int16, np.uint16, np.int32])

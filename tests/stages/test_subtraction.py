@@ -1,5 +1,7 @@
 """Subtraction, detection and photometry of pairs."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -148,3 +150,12 @@ def test_a_patchy_sky_is_fitted_with_the_sources_and_biases_none():
     ignored = rms(fftconvolve(patches, star / np.sum(star**2), "same"))
     photons = rms(np.hypot(found["flux_err"], found["reference_err"]))
     assert rms(flux[empty]) < 0.9 * np.hypot(photons, ignored)
+
+
+def test_a_difference_can_be_sent_to_another_process():
+    difference = crowdia.subtract(REFERENCE, picture(STARS, 3.4, 2))
+    here, there = (
+        crowdia.measure(one, [(100.3, 80.6)])
+        for one in (difference, pickle.loads(pickle.dumps(difference)))
+    )
+    assert list(here[0]) == list(there[0])

@@ -78,10 +78,13 @@ def update(
             "last": 0,
             **controls,
         }
-    if new := [key for key in keys if key not in state["epochs"]]:
-        generation = max(state["epochs"].values(), default=-1) + 1
+    if state["epochs"].keys() != set(keys):
+        new = [key for key in keys if key not in state["epochs"]]
+        # Sources outlive the epochs that brought them.
+        generation = max([-1, *state["epochs"].values(), *state["generation"].tolist()]) + 1
         variability, known = search.Map(series, runs), state["positions"]
-        found = _vet(series, search.candidates(series, variability, known), known)
+        candidates = search.candidates(series, variability, known) if new else NOWHERE
+        found = _vet(series, candidates, known)
         state["ids"] = np.append(state["ids"], state["last"] + 1 + np.arange(len(found)))
         state["positions"] = np.vstack([state["positions"], found])
         state["generation"] = np.append(state["generation"], np.full(len(found), generation))

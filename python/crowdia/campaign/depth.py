@@ -3,6 +3,7 @@
 Each is there in one epoch only, which is the hardest case: what varies for longer is found deeper.
 """
 
+import logging
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,8 @@ from crowdia.stages.psf import measure_psf
 from crowdia.stages.stars import find_stars
 from crowdia.stages.variability import ratio
 
+log = logging.getLogger(__name__)
+
 NAME = "completeness.ecsv"
 #: The fluxes, in errors of a faint source in a typical epoch.
 LADDER = (3, 4, 5, 6, 7, 8, 10, 14, 20, 40, 100)
@@ -31,7 +34,7 @@ SPACING, MOST = 8.0, 24
 def measure_depth(series: Series, runs: Runs, doubtful: float) -> None:
     """A source counts as found if its contrast is above the threshold, and not `doubtful`."""
     threshold = max(series.config.detection.threshold, doubtful)
-    tasks, filters, ladders = [], [], {}
+    tasks, tried, ladders = [], [], {}
     for name, own in runs.items():
         # The first run's epochs stay the ones that are tried when nights are added.
         pairs = [
@@ -60,15 +63,23 @@ def measure_depth(series: Series, runs: Runs, doubtful: float) -> None:
                 _inject, epoch.job, sums, ladders[name], epoch.figures["fwhm"], threshold, number
             )
             tasks.append(Task(call, f"depth/{epoch.name}", how))
-            filters.append(name)
-    totals = {name: np.zeros((5, len(LADDER))) for name in filters}
+            tried.append(epoch)
+    totals = {epoch.filter_name: np.zeros((5, len(LADDER))) for epoch in tried}
+    # The more epochs there are, the higher a single one must stand; see `Curves.significance`.
+    least = np.sqrt(series.config.detection.threshold**2 + 2 * np.log(len(series.epochs)))
     results = series.shop.each("Injecting sources", tasks, len(tasks), pixels=series.pixels)
-    for name, result in zip(filters, results, strict=True):
-        totals[name] += result.get("sums", 0.0)
-    file, how = f"{series.field}/{NAME}", recipe(trials=[task.recipe.key for task in tasks])
+    for epoch, result in zip(tried, results, strict=True):
+        if "failure" in result:
+            log.warning("%s: left out of the completeness: %s", epoch.name, result["failure"])
+            continue
+        rungs, heights = result["found"]
+        sure = heights >= least * max(1.0, epoch.figures["excess_factor"])
+        found = np.bincount(rungs.astype(int), sure, len(LADDER))
+        totals[epoch.filter_name] += np.vstack([found, result["sums"]])
+    file, how = f"{series.field}/{NAME}", recipe(totals=totals, fluxes=[ladders[n] for n in totals])
 
     def write() -> Result:
-        injected, found, good, first, second = np.hstack([np.empty((5, 0)), *totals.values()])
+        found, injected, good, first, second = np.hstack([np.empty((5, 0)), *totals.values()])
         mean = ratio(first, good, np.nan)
         table = table_of(
             filter=np.repeat(np.array(list(totals), str), len(LADDER)),
@@ -89,7 +100,8 @@ def measure_depth(series: Series, runs: Runs, doubtful: float) -> None:
 def _inject(
     job: Subtraction, sums: Product, ladder: Floats, fwhm: float, threshold: float, seed: int
 ) -> Result:
-    """For each flux: the sources, those found, those measured, and two moments of their bias."""
+    """For each flux: the sources, those measured, and two moments of their bias. For each source
+    that the search finds: its rung of the ladder, and its flux over its error."""
     frame, shares, _ = job.frame()
     plain, rng = job.load(), np.random.default_rng(seed)
     size = np.array(frame.shape[::-1])
@@ -132,11 +144,8 @@ def _inject(
 
     good, free = (after.flags == 0) & (without.flags == 0), ~near(before)
     bias = np.where(good, (after.flux - without.flux) / flux - 1, 0.0)
-    moments = (
-        free,
-        free & near(search.peaks(threshold, light, fwhm)) & (after.flags == 0),
-        good,
-        bias,
-        bias**2,
-    )
-    return {"sums": np.array([np.bincount(rung, values, len(ladder)) for values in moments])}
+    found = free & near(search.peaks(threshold, light, fwhm)) & (after.flags == 0)
+    return {
+        "sums": np.array([np.bincount(rung, v, len(ladder)) for v in (free, good, bias, bias**2)]),
+        "found": np.array([rung[found], np.abs(after.flux / after.error)[found]]),
+    }

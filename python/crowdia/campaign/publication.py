@@ -86,14 +86,6 @@ class Publication:
         return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def _describe(self, curves: Curves) -> Columns:
-        """A source has brightened if a recent point is three sigma above every earlier one."""
-        error = 1 / np.sqrt(np.where(curves.weight > 0, curves.weight, np.nan))
-        highest, lowest = (
-            np.max(
-                curves.change - margin * error, axis=1, where=curves.good & when, initial=-np.inf
-            )
-            for margin, when in ((1, ~self._recent), (4, self._recent))
-        )
         return {
             "significance": curves.significance,
             "flags": impostors.judge(curves, self._series.config.detection.threshold),
@@ -101,7 +93,7 @@ class Publication:
             "widening": curves.regression(2)[0],
             "sketch": impostors.sketch(curves),
             "peak": curves.power.argmax(axis=1),
-            "brightened": (lowest > highest) & np.isfinite(highest),
+            "brightened": curves.brightened(self._recent),
             **curves.figures(),
             **self._periods(curves),
         }
@@ -121,11 +113,11 @@ class Publication:
         brief = np.where(forced, -1, columns.pop("brief"))
         sketches = columns.pop("sketch")[~forced]
         flags[~forced] |= impostors.echoes(positions[~forced], sketches, series.fwhm)
-        significance = columns["significance"]
+        significance, mjd = columns["significance"], series.columns().mjd
         contrast = np.where(forced, significance, contrast)
         verdicts = {
             SourceFlag.MOVING: impostors.moving(
-                positions, brief, series.columns().mjd, series.fwhm
+                positions, brief, columns["amplitude"], mjd, series.fwhm, series.pixels
             ),
             SourceFlag.EXTENDED: impostors.ghosts(brief, columns.pop("widening")),
             SourceFlag.CONSTANT: significance < threshold,

@@ -1,6 +1,7 @@
 """Candidates for variables: from all epochs at once, or from each difference."""
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TypeAlias
 
@@ -87,6 +88,24 @@ def read_sums(product: Product) -> np.ndarray:
     return products.array_of(products.open_product(product.path), "SUMS")
 
 
+def _joined(runs: list[tuple[Product, list[Epoch]]]) -> Iterator[np.ndarray]:
+    """The sums of the runs, with short ones joined: only a long one shows a slow variable."""
+    sums, count = None, 0
+    for product, run in runs:
+        more = read_sums(product)
+        sums = more if sums is None else _join(sums, more)
+        if (count := count + len(run)) >= RUN // 2:
+            yield sums
+            sums, count = None, 0
+    if sums is not None:
+        yield sums
+
+
+def _join(sums: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """All planes are sums but the last, which is a maximum."""
+    return np.concatenate([sums[:-1] + more[:-1], np.maximum(sums[-1:], more[-1:])])
+
+
 class Map:
     """The variability of every pixel of a field."""
 
@@ -94,8 +113,8 @@ class Map:
         self._search = _core.Search(series.grid.stars.shape)
         for own in runs.values():
             self._search.start_filter()
-            for product, _ in own:
-                self._search.add(read_sums(product))
+            for sums in _joined(own):
+                self._search.add(sums)
         lights = (starlight_of(one, series.config) for one in series.references.values())
         self._light, self._fwhm = np.asarray(sum(lights)), series.fwhm
 

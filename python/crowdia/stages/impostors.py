@@ -18,6 +18,8 @@ MISSHAPEN = 0.35
 RESIDUAL = 0.03
 #: Curves are compared for sources within this many FWHM, through this many numbers.
 ECHO, SKETCH = 3.0, 128
+#: A line of sources is a moving object if it is less likely than this to be a coincidence.
+BY_CHANCE = 0.01
 
 
 def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
@@ -151,18 +153,25 @@ def brief_peak(curves: Curves) -> NDArray[np.intp]:
 
 
 def moving(
-    positions: Floats, peak: NDArray[np.intp], mjd: Floats, fwhm: float
+    positions: Floats, peak: NDArray[np.intp], flux: Floats, mjd: Floats, fwhm: float, area: int
 ) -> NDArray[np.bool_]:
-    """Which brief sources follow each other, in threes, along a line at a steady speed."""
-    found = np.zeros(len(peak), bool)
+    """Which brief sources of like `flux` follow each other along a line at a steady speed.
+
+    Three are enough, unless so many flare in this `area` that they would line up by chance.
+    """
+    found, reach = np.zeros(len(peak), bool), 0.6 * fwhm
     time = np.where(np.isfinite(mjd), mjd, np.arange(len(mjd)))[peak]
     for middle in np.flatnonzero(peak >= 0):
-        gap = np.where(peak >= 0, peak - peak[middle], 0) * (time != time[middle])
+        alike = (peak >= 0) & (flux < 2.5 * flux[middle]) & (2.5 * flux > flux[middle])
+        gap = np.where(alike, peak - peak[middle], 0) * (time != time[middle])
         before, after = (np.flatnonzero((side * gap > 0) & (side * gap <= 3)) for side in (-1, 1))
         lead = (time[middle] - time[before])[:, None]
         share = (lead / (lead + time[after] - time[middle]))[..., None]
         start, end = positions[before][:, None], positions[after]
         miss = np.linalg.norm(start + share * (end - start) - positions[middle], axis=-1)
-        first, last = np.nonzero(miss < 0.6 * fwhm)
-        found[np.concatenate([before[first], after[last], np.full(len(first), middle)])] = True
+        first, last = np.nonzero(miss < reach)
+        # Points between two random ones crowd towards the centre, about twofold.
+        expected = 2 * miss.size * np.pi * reach**2 / area
+        if np.prod(expected / np.arange(1, len(first) + 1)) < BY_CHANCE and len(first) > expected:
+            found[[*before[first], *after[last], middle]] = True
     return found

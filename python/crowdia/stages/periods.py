@@ -14,6 +14,8 @@ from crowdia.frame import Floats
 FEWEST_POINTS, MOST_FREQUENCIES = 8, 2**16
 #: Where the series is so long that they come dear, they stop at this many cycles a day.
 FASTEST, CHEAP = 48.0, 2**13
+#: They reach this many cycles a day even with one frame a night, if its hour varies.
+PULSATORS = 10.0
 #: Frequencies for each peak's width, and the peaks of the rough periodogram that are refined.
 OVERSAMPLING, RIVALS = 5, 6
 
@@ -34,8 +36,10 @@ def find_period(mjd: Floats, flux: Floats, weight: Floats) -> tuple[float, float
     flux = flux[kept] - weight @ flux[kept]
     flux /= np.sqrt(weight @ flux**2)
     # Uneven sampling shows periods well below its spacing; even sampling only repeats itself.
-    even = np.abs(np.mean(np.exp(2j * np.pi * time / np.median(gaps)))) > 0.9
-    highest = 0.5 / np.median(gaps) if even else 1 / np.quantile(gaps, 0.25)
+    evenness = np.abs(np.mean(np.exp(2j * np.pi * time / np.median(gaps))))
+    highest = 0.5 / np.median(gaps) if evenness > 0.9 else 1 / np.quantile(gaps, 0.25)
+    if evenness < 0.995:
+        highest = max(highest, PULSATORS)
     step = 1 / (OVERSAMPLING * time.max())
     count = int(np.clip(highest / step, 8, np.clip(FASTEST / step, CHEAP, MOST_FREQUENCIES)))
 

@@ -2,8 +2,10 @@
 
 import threading
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +64,10 @@ class Difference:
     @cached_property
     def _psf(self) -> Psf:
         return self._find_psf()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        psf = partial(copy, self._psf)
+        return Difference, (self.frame, self.flux_scale, self._kernel, self._noise, psf)
 
     @property
     def fwhm(self) -> float:

@@ -137,6 +137,19 @@ class Curves:
         slope = ratio(np.sum(weight * change * self.centred(values, weight), axis=1), leverage)
         return slope, 1 / np.sqrt(np.maximum(leverage, 1e-12))
 
+    def brightened(self, recent: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Whether a `recent` point is clearly above every earlier one of its filter."""
+        error = 1 / np.sqrt(np.where(self.weight > 0, self.weight, np.nan))
+        found = np.zeros(len(error), bool)
+        for band in np.unique(self.epochs.band[recent]):
+            own = (self.weight > 0) & (self.epochs.band == band)
+            earlier, now = (
+                np.max(self.change - margin * error, axis=1, where=own & when, initial=-np.inf)
+                for margin, when in ((1, ~recent), (4, recent))
+            )
+            found |= (now > earlier) & np.isfinite(earlier)
+        return found
+
     @cached_property
     def quoted(self) -> tuple[Floats, Floats]:
         """The change and the weight of each point as a user has them: flagged ones have none."""
