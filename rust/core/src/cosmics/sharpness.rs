@@ -76,12 +76,12 @@ impl Sharpness {
             weigh(curvature, bound, noise.max(error));
             // The rim of a clipped top is a kink that no cubic follows.
             let is_whole = |p: &[usize; 2]| frame.mask[*p] & SATURATED == 0;
-            if let (true, [Some(c), Some(d)]) = (i < AXES && near[0] != near[1], pair(2)) {
-                if [at, near[0], near[1], c, d].iter().all(is_whole) {
-                    let rest = curvature - foretold(beside, [c, d].map(|p| frame.data[p]));
-                    let others = (16.0 * variance(near) + variance([c, d])) / 36.0;
-                    weigh(rest, self.rest_bound, (error * error + others).sqrt());
-                }
+            if let (true, [Some(c), Some(d)]) = (i < AXES && near[0] != near[1], pair(2))
+                && [at, near[0], near[1], c, d].iter().all(is_whole)
+            {
+                let rest = curvature - foretold(beside, [c, d].map(|p| frame.data[p]));
+                let others = (16.0 * variance(near) + variance([c, d])) / 36.0;
+                weigh(rest, self.rest_bound, (error * error + others).sqrt());
             }
         }
         best

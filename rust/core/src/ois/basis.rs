@@ -1,10 +1,10 @@
 //! The kernel's basis: Gaussians times polynomials, after Alard & Lupton (1998).
 
-use faer::Mat;
 use ndarray::{Array2, ArrayView2};
 
 use crate::error::{Result, require};
 use crate::linalg::dot;
+use crate::planes::row;
 use crate::polynomial::powers;
 use crate::simd::{vectorised, weighted_sum};
 
@@ -23,8 +23,8 @@ pub struct Basis {
     users: Vec<Vec<usize>>,
     /// The sum of each product of profiles.
     sums: Vec<f64>,
-    /// A column for each function, holding its pixels row by row.
-    pub(super) functions: Mat<f64>,
+    /// A row for each function, holding its pixels row by row.
+    functions: Array2<f64>,
 }
 
 impl Basis {
@@ -49,7 +49,7 @@ impl Basis {
         let product = |pixel: usize, i: usize| {
             profiles[pairs[i].0][pixel % side] * profiles[pairs[i].1][pixel / side]
         };
-        let functions = Mat::from_fn(side * side, pairs.len(), |pixel, i| {
+        let functions = Array2::from_shape_fn((pairs.len(), side * side), |(i, pixel)| {
             let unit = product(pixel, 0) / sums[0];
             if i == 0 { unit } else { product(pixel, i) - sums[i] * unit }
         });
@@ -66,11 +66,15 @@ impl Basis {
         2 * self.radius + 1
     }
 
+    pub(super) fn function(&self, i: usize) -> &[f64] {
+        row(self.functions.view(), i)
+    }
+
     /// The convolution kernel with these coefficients.
     pub(super) fn kernel(&self, coefficients: &[f64]) -> Array2<f32> {
-        let mut sums = vec![0.0; self.functions.nrows()];
+        let mut sums = vec![0.0; self.functions.ncols()];
         for (i, coefficient) in coefficients.iter().enumerate() {
-            let function = self.functions.col_as_slice(i);
+            let function = self.function(i);
             sums.iter_mut().zip(function).for_each(|(sum, value)| *sum += coefficient * value);
         }
         // The functions are applied as correlations, so the kernel is their mirror image.
@@ -140,7 +144,7 @@ mod tests {
         let basis = Basis::new(10, &[(1.0, 6), (3.0, 4), (9.0, 2)]).unwrap();
         assert_eq!(basis.count(), 49);
         for i in 0..49 {
-            let sum: f64 = basis.functions.col_as_slice(i).iter().sum();
+            let sum: f64 = basis.function(i).iter().sum();
             assert!((sum - f64::from(i == 0)).abs() < 1e-12);
         }
     }
@@ -154,7 +158,7 @@ mod tests {
         for (pixel, patch) in source.windows((7, 7)).into_iter().enumerate() {
             let patch: Vec<f64> = patch.iter().copied().collect();
             for i in 0..basis.count() {
-                let expected = 2.0 * dot(&patch, basis.functions.col_as_slice(i));
+                let expected = 2.0 * dot(&patch, basis.function(i));
                 assert!((applied[48 * i + pixel] - expected).abs() < 1e-12);
             }
         }

@@ -13,7 +13,7 @@ pub use basis::Basis;
 pub use convolve::convolve;
 pub use kernel::{Kernel, Layout};
 
-use faer::Mat;
+use ndarray::Array2;
 use rayon::prelude::*;
 
 use crate::background;
@@ -61,7 +61,7 @@ pub struct Subtractor {
     basis: Basis,
     tiles: Vec<Tile>,
     /// One for each tile.
-    matrices: Vec<Mat<f64>>,
+    matrices: Vec<Array2<f64>>,
     options: Options,
     noise: f32,
 }

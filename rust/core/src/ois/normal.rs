@@ -3,7 +3,6 @@
 //! The matrix depends on the reference alone and is built once. For each frame it loses the
 //! pixels that the frame cannot supply, and gains a right-hand side.
 
-use faer::{Mat, MatRef};
 use ndarray::{Array2, ArrayView2, Zip, s};
 
 use super::basis::Basis;
@@ -12,9 +11,9 @@ use super::solve::Equations;
 use super::tiles::Tile;
 use crate::flags;
 use crate::frame::Frame;
-use crate::linalg::{Solver, add_gram};
+use crate::linalg::Solver;
 use crate::planes::{flat_mut, row};
-use crate::simd::{correlate, dot, vectorised};
+use crate::simd::{add_gram, correlate, dot, vectorised};
 
 /// The background's terms: 1, x and y.
 const PLANE: usize = 3;
@@ -31,8 +30,8 @@ pub struct Site<'a> {
 
 /// The sums of one tile in one frame.
 pub struct Sums {
-    /// The lower triangle of the weighted products of the basis, the plane and the frame.
-    matrix: Mat<f64>,
+    /// The upper triangle of the weighted products of the basis, the plane and the frame.
+    matrix: Array2<f64>,
     weight: Array2<f32>,
     /// The frame less its mean, which the plane would absorb. That avoids cancellation.
     values: Array2<f64>,
@@ -53,21 +52,16 @@ impl Site<'_> {
     }
 
     /// The matrix of all the tile's pixels, for a frame of zeros.
-    pub fn matrix(&self) -> Mat<f64> {
+    pub fn matrix(&self) -> Array2<f64> {
         self.products(self.tile.weight.view(), Array2::zeros(self.tile.window.dim()).view())
     }
 
     /// The matrix of the pixels that have a `weight`, for a frame with these `values`.
-    fn products(&self, weight: ArrayView2<f32>, values: ArrayView2<f64>) -> Mat<f64> {
+    fn products(&self, weight: ArrayView2<f32>, values: ArrayView2<f64>) -> Array2<f64> {
         let (n, source) = (self.basis.count(), self.source());
         let (columns, height) = (n + PLANE + 1, HELD + weight.ncols().next_multiple_of(16) + 8);
         let (mut design, mut filled) = (vec![0.0; columns * height], 0);
-        let mut matrix = Mat::zeros(columns, columns);
-        let mut flush = |design: &[f64], filled: &mut usize| {
-            let rows = std::mem::take(filled);
-            let part = MatRef::from_column_major_slice_with_stride(design, rows, columns, height);
-            add_gram(&mut matrix, part);
-        };
+        let mut matrix = Array2::zeros((columns, columns));
         let mut roots = Vec::new();
         for y in 0..weight.nrows() {
             let (weight, values) = (row(weight, y), row(values, y));
@@ -91,16 +85,16 @@ impl Site<'_> {
                 }
                 (filled, next) = (filled + roots.len(), end);
                 if filled >= HELD {
-                    flush(&design, &mut filled);
+                    add_gram(&mut matrix, &design, std::mem::take(&mut filled), height);
                 }
             }
         }
-        flush(&design, &mut filled);
+        add_gram(&mut matrix, &design, filled, height);
         matrix
     }
 
     /// The sums over the measured pixels of `frame`. `whole` is [`Site::matrix`].
-    pub fn sums(&self, whole: &Mat<f64>, frame: &Frame) -> Sums {
+    pub fn sums(&self, whole: &Array2<f64>, frame: &Frame) -> Sums {
         let (window, n) = (&self.tile.window, self.basis.count());
         let measured = frame.mask.slice(window.slice()).mapv(flags::measured);
         let mut sums = Sums {
@@ -125,9 +119,8 @@ impl Site<'_> {
         );
         // Every basis function's right-hand side follows from this one cross-correlation.
         let mut cross = correlate(self.source().view(), weighted.view());
-        let mut rhs: Vec<f64> = (0..n)
-            .map(|i| dot(self.basis.functions.col_as_slice(i), flat_mut(&mut cross)))
-            .collect();
+        let mut rhs: Vec<f64> =
+            (0..n).map(|i| dot(self.basis.function(i), flat_mut(&mut cross))).collect();
         let xs: Vec<f64> = (0..window.x.len()).map(|x| self.plane_terms(0, x)[1]).collect();
         rhs.resize(n + PLANE + 1, 0.0);
         for y in 0..window.y.len() {
@@ -136,7 +129,7 @@ impl Site<'_> {
             let terms = [total, dot(line, &xs), total * self.plane_terms(y, 0)[2], squares];
             rhs[n..].iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
         }
-        rhs.into_iter().enumerate().for_each(|(i, value)| sums.matrix[(n + PLANE, i)] = value);
+        rhs.into_iter().enumerate().for_each(|(i, value)| sums.matrix[[i, n + PLANE]] = value);
         sums
     }
 
@@ -150,7 +143,7 @@ impl Site<'_> {
         match (count(&lost), count(&sums.weight)) {
             (0, _) => return false,
             (gone, left) if gone < left => {
-                sums.matrix -= self.products(lost.view(), sums.values.view())
+                sums.matrix -= &self.products(lost.view(), sums.values.view())
             }
             _ => sums.matrix = self.products(sums.weight.view(), sums.values.view()),
         }
@@ -160,19 +153,20 @@ impl Site<'_> {
     /// The equations with the background eliminated, if they have enough pixels.
     pub fn equations(&self, sums: &Sums, frame: &Frame) -> Option<Equations> {
         let (n, matrix, pixels) = (self.basis.count(), &sums.matrix, count(&sums.weight));
-        let plane = Solver::new(matrix.submatrix(n, n, PLANE, PLANE)).filter(|_| pixels >= 30)?;
+        let plane =
+            Solver::new(matrix.slice(s![n..n + PLANE, n..n + PLANE])).filter(|_| pixels >= 30)?;
         let inverse: [_; PLANE] = std::array::from_fn(|i| plane.covariance(i));
         // The frame takes the place after the last basis function.
         let coupling = |i: usize| -> [f64; PLANE] {
             std::array::from_fn(
-                |k| if i < n { matrix[(n + k, i)] } else { matrix[(n + PLANE, n + k)] },
+                |k| if i < n { matrix[[i, n + k]] } else { matrix[[n + k, n + PLANE]] },
             )
         };
         let couplings: Vec<_> = (0..=n).map(coupling).collect();
         let mut products = Vec::with_capacity((n + 1) * (n + 2) / 2);
         for (j, own) in couplings.iter().enumerate() {
             let response = inverse.each_ref().map(|row| crate::linalg::dot(row, own));
-            let column = matrix.col_as_slice(if j < n { j } else { n + PLANE });
+            let column = row(matrix.view(), if j < n { j } else { n + PLANE });
             let entries = column[j..n].iter().chain(column.last());
             products.extend(entries.zip(&couplings[j..]).map(|(entry, other)| {
                 entry - (response[0] * other[0] + response[1] * other[1] + response[2] * other[2])
@@ -222,9 +216,8 @@ mod tests {
             let mut plain = LeastSquares::new(52);
             for [y, x] in tile.window.pixels().filter(|&at| kept[at] && frame.mask[at] == 0) {
                 let mut patch = reference.image.slice(s![y..y + 21, x..x + 21]).mapv(f64::from);
-                let mut terms: Vec<f64> = (0..49)
-                    .map(|i| dot(flat_mut(&mut patch), basis.functions.col_as_slice(i)))
-                    .collect();
+                let mut terms: Vec<f64> =
+                    (0..49).map(|i| dot(flat_mut(&mut patch), basis.function(i))).collect();
                 terms.extend([1.0, x as f64 - 40.0, y as f64 - 40.0]);
                 plain.add(&terms, frame.data[[y, x]].into(), tile.weight[[y, x]].into());
             }

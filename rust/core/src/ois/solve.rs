@@ -1,7 +1,6 @@
 //! From the tiles' equations to a kernel for the whole frame.
 
-use faer::Mat;
-use ndarray::Array3;
+use ndarray::{Array2, Array3, s};
 use rayon::prelude::*;
 
 use super::basis::Basis;
@@ -117,14 +116,14 @@ impl<'a> Problem<'a> {
     fn solve(&self, moments: &[Vec<f64>], degree: usize) -> Result<Surface> {
         // The unknowns run through the functions for each monomial in turn.
         let (n, powers) = (self.n, powers(degree).collect::<Vec<_>>());
-        let mut matrix = Mat::zeros(n * powers.len(), n * powers.len());
+        let mut matrix = Array2::zeros((n * powers.len(), n * powers.len()));
         let mut rhs = Vec::new();
         for (b, q) in powers.iter().enumerate() {
             rhs.extend((0..n).map(|j| column(&moments[b], n, j)[n - j]));
             for (a, p) in powers.iter().enumerate().skip(b) {
                 let total = p.0 + p.1 + q.0 + q.1;
                 let products = &moments[total * (total + 1) / 2 + p.1 + q.1];
-                let mut block = matrix.submatrix_mut(a * n, b * n, n, n);
+                let mut block = matrix.slice_mut(s![b * n..(b + 1) * n, a * n..(a + 1) * n]);
                 for j in 0..n {
                     for (i, &product) in (j..n).zip(column(products, n, j)) {
                         (block[(i, j)], block[(j, i)]) = (product, product);
@@ -134,7 +133,7 @@ impl<'a> Problem<'a> {
         }
         // Function 0 is the flux scale. An unknown without a diagonal entry stays zero.
         (term_count(self.scale_degree)..powers.len()).for_each(|a| matrix[(a * n, a * n)] = 0.0);
-        let solver = Solver::new(matrix.as_ref()).ok_or(Error::Degenerate("the kernel"))?;
+        let solver = Solver::new(matrix.view()).ok_or(Error::Degenerate("the kernel"))?;
         Ok(Surface { degree, rows: solver.solve(&rhs).chunks(n).map(<[f64]>::to_vec).collect() })
     }
 

@@ -42,12 +42,12 @@ impl<'a> Linear<'a> {
     pub fn new(terms: &'a [Vec<f32>], weight: &[f32], prior: f64) -> Option<Self> {
         let weighted: Vec<_> =
             terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
-        let entry = |i: usize, j: usize| {
-            if j <= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
+        let entry = |(i, j): (usize, usize)| {
+            if j >= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
         };
-        let mut matrix = faer::Mat::from_fn(terms.len(), terms.len(), entry);
+        let mut matrix = ndarray::Array2::from_shape_fn((terms.len(), terms.len()), entry);
         matrix[(terms.len() - 1, terms.len() - 1)] += prior;
-        let solver = Solver::new(matrix.as_ref())?;
+        let solver = Solver::new(matrix.view())?;
         Some(Self { terms, weighted, solver })
     }
 

@@ -4,11 +4,13 @@
 //! time. `CROWDIA_SIMD=scalar` in the environment forces the plain code.
 
 mod correlate;
+mod gram;
 mod math;
 mod sort;
 mod sums;
 
 pub use correlate::{correlate, correlate_into};
+pub use gram::add_gram;
 pub use math::{decay, ln};
 pub use sort::{sort_columns, sorting_network};
 pub use sums::{dot, weighted_sum};
