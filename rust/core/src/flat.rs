@@ -14,15 +14,20 @@ use crate::stats::median_and_sigma;
 pub fn bin(frame: &Frame, factor: usize) -> Result<Frame<'static>> {
     require(factor > 0, "the binning factor must be positive")?;
     let sum = |[one, data, variance]: [f32; 3]| {
-        binned(frame.dim(), factor.min(frame.dim().0.max(frame.dim().1)), |y, sums| {
-            let pixels = row(frame.data.view(), y).iter().zip(row(frame.white_error(), y));
-            for (sum, ((&value, &error), &flags)) in
-                sums.iter_mut().zip(pixels.zip(row(frame.mask.view(), y)))
-            {
-                *sum += f32::from(flags::usable(flags))
-                    * (one + data * value + variance * error * error);
-            }
-        })
+        binned(
+            frame.dim(),
+            factor.min(frame.dim().0.max(frame.dim().1)),
+            #[inline(always)]
+            |y, sums| {
+                let pixels = row(frame.data.view(), y).iter().zip(row(frame.white_error(), y));
+                for (sum, ((&value, &error), &flags)) in
+                    sums.iter_mut().zip(pixels.zip(row(frame.mask.view(), y)))
+                {
+                    *sum += f32::from(flags::usable(flags))
+                        * (one + data * value + variance * error * error);
+                }
+            },
+        )
     };
     let count = sum([1.0, 0.0, 0.0]);
     // An empty square gives NaN, and is flagged for that.

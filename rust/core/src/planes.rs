@@ -78,6 +78,7 @@ pub fn binned(
             }
             match size {
                 2 => fold::<2>(out, &line),
+                3 => fold::<3>(out, &line),
                 4 => fold::<4>(out, &line),
                 _ => out.iter_mut().zip(line.chunks(size)).for_each(|(o, c)| *o = c.iter().sum()),
             }

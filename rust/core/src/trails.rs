@@ -6,6 +6,7 @@ use ndarray::{Array2, Zip};
 
 use crate::flags::{self, TRAIL};
 use crate::frame::Frame;
+use crate::planes::{binned, row};
 use crate::stats::{median, median_and_sigma};
 
 /// The frame is binned to at most this many cells a side.
@@ -74,20 +75,25 @@ pub fn flag(mut frame: Frame<'_>) -> (Frame<'_>, usize) {
 
 /// The sum of each cell's pixels in sigma, or NaN. Pixels are capped, so that stars count little.
 fn significance(frame: &Frame, factor: usize) -> Array2<f32> {
-    let ((ny, nx), floor) = (frame.dim(), frame.error_floor());
-    let mut sums = Array2::from_elem((ny.div_ceil(factor), nx.div_ceil(factor)), (0.0f32, 0.0f32));
-    let pixels = frame.slices();
-    for y in 0..ny {
-        for (column, (sum, count)) in sums.row_mut(y / factor).iter_mut().enumerate() {
-            for i in y * nx + column * factor..y * nx + nx.min((column + 1) * factor) {
-                if flags::usable(pixels.mask[i]) {
-                    *sum += (pixels.data[i] / pixels.error[i].max(floor)).clamp(-4.0, 4.0);
-                    *count += 1.0;
+    let floor = frame.error_floor();
+    let sum = |least: f32, most: f32| {
+        binned(
+            frame.dim(),
+            factor,
+            #[inline(always)]
+            |y, sums| {
+                let pixels = row(frame.data.view(), y).iter().zip(row(frame.error.view(), y));
+                for (sum, ((value, error), &flags)) in
+                    sums.iter_mut().zip(pixels.zip(row(frame.mask.view(), y)))
+                {
+                    *sum += f32::from(flags::usable(flags))
+                        * (value / error.max(floor)).max(least).min(most);
                 }
-            }
-        }
-    }
-    let cells = sums.mapv(|(sum, count)| sum / count.sqrt());
+            },
+        )
+    };
+    // Capped at one from both sides, the pixels are counted.
+    let cells = sum(-4.0, 4.0) / sum(1.0, 1.0).mapv_into(f32::sqrt);
     let (level, scatter) = median_and_sigma(
         &mut cells.iter().step_by(5).copied().filter(|v| !v.is_nan()).collect::<Vec<_>>(),
     );
@@ -105,7 +111,7 @@ fn best_line(cells: &Array2<f32>) -> Line {
         let (sin, cos) = (PI * angle as f64 / reach as f64).sin_cos();
         votes.fill(0);
         for [x, y] in &points {
-            votes[(x * cos as f32 + y * sin as f32 + reach as f32 + 0.5) as usize] += 1;
+            votes[(x * cos as f32 + y * sin as f32 + reach as f32 + 0.5) as u32 as usize] += 1;
         }
         for (bin, &count) in votes.iter().enumerate() {
             if count > best.0 {

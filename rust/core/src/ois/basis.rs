@@ -6,7 +6,7 @@ use crate::error::{Result, require};
 use crate::linalg::dot;
 use crate::planes::row;
 use crate::polynomial::powers;
-use crate::simd::{vectorised, weighted_sum};
+use crate::simd::{add_scaled, vectorised, weighted_sum};
 
 /// Separable functions on a square of `2 * radius + 1` pixels.
 ///
@@ -74,8 +74,7 @@ impl Basis {
     pub(super) fn kernel(&self, coefficients: &[f64]) -> Array2<f32> {
         let mut sums = vec![0.0; self.functions.ncols()];
         for (i, coefficient) in coefficients.iter().enumerate() {
-            let function = self.function(i);
-            sums.iter_mut().zip(function).for_each(|(sum, value)| *sum += coefficient * value);
+            add_scaled(&mut sums, *coefficient, self.function(i));
         }
         // The functions are applied as correlations, so the kernel is their mirror image.
         let taps = sums.into_iter().rev().map(|tap| tap as f32).collect();

@@ -62,6 +62,10 @@ impl Site<'_> {
         let (columns, height) = (n + PLANE + 1, HELD + weight.ncols().next_multiple_of(16) + 8);
         let (mut design, mut filled) = (vec![0.0; columns * height], 0);
         let mut matrix = Array2::zeros((columns, columns));
+        let mut flush = |design: &[f64], filled: usize| {
+            let parts: Vec<_> = design.chunks(height).map(|column| &column[..filled]).collect();
+            add_gram(&mut matrix, &parts, &parts);
+        };
         let mut roots = Vec::new();
         for y in 0..weight.nrows() {
             let (weight, values) = (row(weight, y), row(values, y));
@@ -85,11 +89,11 @@ impl Site<'_> {
                 }
                 (filled, next) = (filled + roots.len(), end);
                 if filled >= HELD {
-                    add_gram(&mut matrix, &design, std::mem::take(&mut filled), height);
+                    flush(&design, std::mem::take(&mut filled));
                 }
             }
         }
-        add_gram(&mut matrix, &design, filled, height);
+        flush(&design, filled);
         matrix
     }
 

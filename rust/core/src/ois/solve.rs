@@ -8,7 +8,7 @@ use super::kernel::{Kernel, Layout};
 use crate::error::{Error, Result};
 use crate::linalg::Solver;
 use crate::polynomial::{monomials, powers, term_count};
-use crate::simd::{dot, vectorised};
+use crate::simd::{add_scaled, dot};
 use crate::stats::median_of;
 
 const FOLDS: usize = 4;
@@ -32,13 +32,6 @@ pub struct Equations {
 /// Column `j` of the `products` of `n` functions and the frame, from its diagonal down.
 fn column(products: &[f64], n: usize, j: usize) -> &[f64] {
     &products[j * (2 * n + 3 - j) / 2..][..n + 1 - j]
-}
-
-fn add_scaled(sums: &mut [f64], factor: f64, values: &[f64]) {
-    vectorised(
-        #[inline(always)]
-        || sums.iter_mut().zip(values).for_each(|(sum, value)| *sum += factor * value),
-    );
 }
 
 /// Kernel coefficients that are polynomials of position: a row of them for each monomial.

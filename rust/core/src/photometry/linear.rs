@@ -42,10 +42,10 @@ impl<'a> Linear<'a> {
     pub fn new(terms: &'a [Vec<f32>], weight: &[f32], prior: f64) -> Option<Self> {
         let weighted: Vec<_> =
             terms.iter().map(|term| pairwise(term, weight, |t, w| t * w)).collect();
-        let entry = |(i, j): (usize, usize)| {
-            if j >= i { simd::dot::<f32>(&weighted[i], &terms[j]) } else { 0.0 }
-        };
-        let mut matrix = ndarray::Array2::from_shape_fn((terms.len(), terms.len()), entry);
+        let [left, right] =
+            [&weighted, terms].map(|all| all.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let mut matrix = ndarray::Array2::zeros((terms.len(), terms.len()));
+        simd::add_gram(&mut matrix, &left, &right);
         matrix[(terms.len() - 1, terms.len() - 1)] += prior;
         let solver = Solver::new(matrix.view())?;
         Some(Self { terms, weighted, solver })
@@ -54,7 +54,7 @@ impl<'a> Linear<'a> {
     pub fn model(&self, coefficients: &[f64]) -> Vec<f32> {
         let mut model = vec![0.0; self.terms[0].len()];
         for (term, &coefficient) in self.terms.iter().zip(coefficients) {
-            model.iter_mut().zip(term).for_each(|(sum, term)| *sum += coefficient as f32 * term);
+            simd::add_scaled(&mut model, coefficient as f32, term);
         }
         model
     }

@@ -13,7 +13,7 @@ pub use correlate::{correlate, correlate_into};
 pub use gram::add_gram;
 pub use math::{decay, ln};
 pub use sort::{sort_columns, sorting_network};
-pub use sums::{dot, weighted_sum};
+pub use sums::{add_scaled, dot, weighted_sum};
 
 use std::sync::LazyLock;
 
@@ -39,6 +39,7 @@ pub trait Real: num_traits::Float + Pod {
     fn splat<S: Simd>(self, simd: S) -> Self::Vector<S>;
     /// `a * b + c`.
     fn fused<S: Simd>(simd: S, abc: [Self::Vector<S>; 3]) -> Self::Vector<S>;
+    fn total<S: Simd>(simd: S, vector: Self::Vector<S>) -> Self;
 
     #[inline(always)]
     fn lanes<S: Simd>() -> usize {
@@ -71,6 +72,11 @@ impl Real for f32 {
     fn fused<S: Simd>(simd: S, [a, b, c]: [S::f32s; 3]) -> S::f32s {
         simd.mul_add_e_f32s(a, b, c)
     }
+
+    #[inline(always)]
+    fn total<S: Simd>(simd: S, vector: S::f32s) -> f32 {
+        simd.reduce_sum_f32s(vector)
+    }
 }
 
 impl Real for f64 {
@@ -84,5 +90,10 @@ impl Real for f64 {
     #[inline(always)]
     fn fused<S: Simd>(simd: S, [a, b, c]: [S::f64s; 3]) -> S::f64s {
         simd.mul_add_e_f64s(a, b, c)
+    }
+
+    #[inline(always)]
+    fn total<S: Simd>(simd: S, vector: S::f64s) -> f64 {
+        simd.reduce_sum_f64s(vector)
     }
 }

@@ -58,6 +58,13 @@ impl<T: Real> WithSimd for WeightedSum<'_, T> {
     }
 }
 
+pub fn add_scaled<T: Real>(sums: &mut [T], factor: T, values: &[T]) {
+    vectorised(
+        #[inline(always)]
+        || sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = *sum + factor * value),
+    );
+}
+
 /// The sum of the products. Partial sums keep `f32` good to about one part in a million.
 pub fn dot<T: Real + Into<f64>>(a: &[T], b: &[T]) -> f64 {
     vectorised(
