@@ -69,9 +69,7 @@ def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
     few = curves.good.sum(axis=1) < np.minimum(
         np.maximum(3, 0.25 * covered), len(curves.epochs.mjd)
     )
-    # At the very edge of a frame, the background is known from one side only.
-    few |= _rests_on(curves, pixels & Flag.OUTSIDE != 0, threshold)
-    wrong_width = odd | misshapen(2) | _rests_on(curves, _odd_points(curves), threshold)
+    wrong_width = odd | misshapen(2) | _rests_on_odd_points(curves, threshold)
     return np.asarray(
         (misshapen(0, 1) | astray) * SourceFlag.DIPOLE
         + (halo | (on_star & (follows | wrong_width))) * SourceFlag.BRIGHT_STAR
@@ -83,14 +81,8 @@ def judge(curves: Curves, threshold: float) -> NDArray[np.int32]:
     )
 
 
-def _rests_on(curves: Curves, points: NDArray[np.bool_], threshold: float) -> NDArray[np.bool_]:
-    """Whether a source is significant only through these `points`."""
-    rest = replace(curves, without=points).significance
-    return np.asarray((rest < threshold) & (rest < 0.8 * curves.significance))
-
-
-def _odd_points(curves: Curves) -> NDArray[np.bool_]:
-    """The points that do not look like a star."""
+def _rests_on_odd_points(curves: Curves, threshold: float) -> NDArray[np.bool_]:
+    """Whether a source is significant only through points that do not look like a star."""
     odd = curves.flags & PointFlag.MISFIT != 0
     flux, chi2 = np.abs(curves.points.flux), np.where(curves.good, curves.points.chi2, 1.0)
     # Chi-square is over some 2 FWHM^2 independent pixels, so it scatters by 1 / FWHM.
@@ -100,7 +92,8 @@ def _odd_points(curves: Curves) -> NDArray[np.bool_]:
         values, error = curves.points.mode(mode)
         weight = curves.weights(error)
         odd |= (np.abs(curves.centred(values, weight)) - tolerance * flux) * np.sqrt(weight) > 2.5
-    return np.asarray(odd)
+    rest = replace(curves, without=odd).significance
+    return np.asarray((rest < threshold) & (rest < 0.8 * curves.significance))
 
 
 def sketch(curves: Curves) -> Floats:
