@@ -171,3 +171,25 @@ def test_variables_that_are_all_equally_bright_do_not_hide_each_other(tmp_path):
         return np.column_stack([places, 2e4 + 3000 * np.sin(2.1 * i + np.arange(len(places)))])
 
     assert len(clean(reduce(tmp_path, pulsators))) == len(places)
+
+
+def test_bright_stars_that_the_edge_cuts_leave_no_variable(tmp_path):
+    along, off = 25.0 + 50 * np.arange(5), np.linspace(-3, 7, 5)
+    cut = np.vstack([np.column_stack(pair) for pair in ((along, off), (SIZE - 1 - off, along))])
+    assert len(clean(reduce(tmp_path, stars=np.vstack([STARS, np.insert(cut, 2, 5e5, 1)])))) == 0
+
+
+def test_steep_moonlight_spoils_no_frame(tmp_path):
+    y, x = np.indices((SIZE, SIZE)) / SIZE - 0.5
+
+    def moon(i, light):
+        return light + 300 * i * (1 + 1.3 * (x * np.cos(i) + y * np.sin(i)))
+
+    results = reduce(tmp_path, lambda i: [100.0, 150.0, 2e4 + 5000 * WAVE[i]], spoil=moon)
+    assert only(results, 100, 150)["points"] == EPOCHS
+    assert np.max(results.frames["pixel_scatter"]) < 1.05
+
+
+def test_errors_that_the_differences_belie_draw_a_warning(tmp_path):
+    notes = reduce(tmp_path, **{"input.gain": 10 * GAIN}).frames["notes"]
+    assert all("times as much as their errors say" in note for note in notes)

@@ -94,6 +94,7 @@ class Subtractor:
         radius: int,
         gaussians: Sequence[tuple[float, int]],
         settings: KernelSettings,
+        least_error: float,
     ) -> Self: ...
     def subtract(
         self, frame: Frame, fwhm: float, blur: float

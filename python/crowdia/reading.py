@@ -11,7 +11,7 @@ from crowdia.io.describe import describe
 from crowdia.io.hdus import File
 from crowdia.io.raw import assembled_cards, read_raw
 from crowdia.settings import ConfigLike, load_config
-from crowdia.stages import calibrate, detector
+from crowdia.stages import calibrate, detector, reconcile
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ def read(
     if exposure.kind in ("science", "flat") and detector.overscan_is_sky((exposure, raw)):
         exposure = detector.without_sections(exposure)
     if not exposure.has_errors:
-        exposure = detector.resolve(exposure, detector.measure([], [], [(exposure, raw)]))
+        exposure = reconcile.resolve(exposure, detector.measure([], [], [(exposure, raw)]))
     notes = [note for note in exposure.notes if not note.startswith(("the header has", "taken "))]
     if others:
         notes.append(f"the first of {len(others) + 1} detectors is read; hdu= chooses another")

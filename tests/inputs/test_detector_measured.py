@@ -6,6 +6,8 @@ from rawfiles import SHAPE, Observer, calibrated, known, says, stars, write
 
 import crowdia
 from crowdia import Flag
+from crowdia.simulate.optics import Optics
+from scenes import field
 
 #: Five sigma of a variance from one frame's pixels. The filters that part noise from signal leave
 #: about a quarter of those independent.
@@ -183,3 +185,33 @@ def test_the_nickel_frames_calibrate_without_settings(data, tmp_path):
     assert frame.shape == (1024, 1024)
     assert defective[:, 256].mean() > 0.95
     assert defective.mean() < 0.02
+
+
+def test_counts_per_second_get_the_gain_of_each_exposure(tmp_path):
+    observer = Observer(tmp_path, bias=0.0, GAIN=2.0, RDNOISE=8.0, **REDUCED)
+    for seconds in (60.0, 60.0, 60.0, 90.0):
+        path = observer.science(seconds=seconds, store=lambda c, t=seconds: np.float32(c / t))
+    assert known(path).mean("gain") == 2 * 90
+    assert says(known(path), "counts per second")
+
+
+@pytest.mark.parametrize("level", [60.0, 5000.0])
+def test_a_true_gain_survives_a_sky_that_was_set_to_some_level(tmp_path, level):
+    observer = Observer(tmp_path / "raw", shape=(256, 256), GAIN=2.0, RDNOISE=8.0, **REDUCED)
+    light = 3 * Optics(3.5).render(field(2500), observer.shape)
+    for sky in (1000.0, 1100.0):
+        observer.bias = level - sky / 2
+        path = observer.take("light", sky + light, 60.0, store=np.float32)
+    assert calibrated(path.parent, tmp_path / "out")[path.name]["gain"] == 2
+    frame = crowdia.read(tmp_path / "out" / "calibrated" / path.name)
+    noise = frame.data - light / 2
+    assert np.std((noise - noise.mean()) / frame.error) == near(1)
+
+
+def test_zeros_that_fill_an_edge_are_no_data(tmp_path):
+    y, x = np.indices(SHAPE)
+    filled = (x < 7) | (x + y > 170)
+    observer = Observer(tmp_path, bias=0.0, GAIN=2.0, **REDUCED)
+    frame = crowdia.read(observer.science(store=lambda counts: np.float32(counts * ~filled)))
+    np.testing.assert_array_equal(frame.mask & Flag.OUTSIDE != 0, filled)
+    assert not crowdia.read(observer.science(sky=0.0)).mask.any()

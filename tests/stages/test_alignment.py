@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import crowdia
+from crowdia.stages.grid import View, choose_grid
+from crowdia.stages.stars import find_stars
 from scenes import field, picture
 
 SKY_STARS = field(5000, 400, margin=300)
@@ -96,3 +98,11 @@ def test_resampling_is_numpys_cubic_through_16_pixels(turn):
                 np.sum(weights * frame.data[box]), abs=1e-4
             )
             assert ours.error[row, column] == pytest.approx(error, abs=1e-4)
+
+
+def test_a_star_at_the_edge_of_every_frame_is_on_the_grid_once():
+    stars = np.vstack([field(12, 256, 1, 2e4, margin=-20), [3.0, 100.0, 1e5]])
+    frames = (picture(stars + np.array([0.0, 0.7 * i, 0.0]), 3.0, i) for i in range(6))
+    views = [View(find_stars(frame), "") for frame in frames]
+    assert all(view.stars.positions[:, 0].min() < 3.5 for view in views)
+    assert np.sum(choose_grid(views, None, 1).stars.positions[:, 0] < 3.5) == 1

@@ -159,3 +159,14 @@ def test_a_difference_can_be_sent_to_another_process():
         for one in (difference, pickle.loads(pickle.dumps(difference)))
     )
     assert list(here[0]) == list(there[0])
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-3])
+def test_a_model_without_noise_can_be_the_reference(error):
+    light = Optics(2.6).render(STARS, REFERENCE.shape) + SKY
+    frame = picture(np.vstack([STARS, [100.0, 120.0, 5000.0]]), 3.6, 2, scale=0.8)
+    difference = crowdia.subtract(crowdia.Frame(light, np.full(light.shape, error)), frame)
+    assert difference.flux_scale == pytest.approx(0.8, rel=0.01)
+    assert is_unit_normal(pulls(difference.frame), 0.02)
+    (found,) = crowdia.measure(difference, [(100.0, 120.0)])
+    assert abs(found["flux"] - 5000) < 3 * found["flux_err"]

@@ -18,7 +18,7 @@ from crowdia.flags import Flag
 from crowdia.frame import Frame
 from crowdia.io import cards, products
 from crowdia.io.raw import assembled_cards, read_mask, read_raw
-from crowdia.stages import calibrate, cosmics, detector
+from crowdia.stages import calibrate, cosmics, detector, reconcile
 from crowdia.stages.stars import find_stars
 from crowdia.stopping import stop_if_asked
 
@@ -79,7 +79,7 @@ class Correction:
             and exposure.mean("saturation") is None
             and not exposure.has_errors
         ):
-            exposure = detector.with_saturation(exposure, detector.clip_level((exposure, raw)))
+            exposure = reconcile.with_saturation(exposure, detector.clip_level((exposure, raw)))
         frame = calibrate.assemble(raw, exposure, self.config.calibration)
         return frame._with(
             frame._planes, cards=assembled_cards(frame._meta.cards, exposure)

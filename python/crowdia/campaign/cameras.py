@@ -13,7 +13,7 @@ from crowdia.campaign.workshop import Task, Workshop, recipe
 from crowdia.errors import InputError
 from crowdia.exposure import Exposure
 from crowdia.io.raw import read_raw
-from crowdia.stages import detector
+from crowdia.stages import detector, reconcile
 
 #: The science frames from which a detector is measured.
 SAMPLES = 4
@@ -105,7 +105,7 @@ def characterise(shop: Workshop, entries: list[Entry]) -> None:
             lender = next(lent, measured)
             measured = measured.but(gains=lender.gains, gain_from=lender.gain_from)
         for entry in group:
-            entry.known = detector.resolve(entry.exposure, measured)
+            entry.known = reconcile.resolve(entry.exposure, measured)
     _assign_nights(entries)
 
 

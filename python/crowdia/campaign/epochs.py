@@ -26,6 +26,8 @@ PULL_EDGES = np.linspace(-6, 6, 61)
 #: An epoch is poor if the share of its area beyond `OUTLIER` sigma is over `POOR_SHARE`, is over
 #: `POOR_FACTOR` times what is usual, and has more patches than a few bright transients make.
 OUTLIER, POOR_SHARE, POOR_FACTOR, POOR_PATCHES = 4.0, 0.02, 7.0, 12
+#: Errors that are off by more than this factor draw a warning.
+SCATTER = 1.6
 
 
 def load_reference(product: Product, config: Config) -> tuple[Reference, Subtractor]:
@@ -237,7 +239,21 @@ def subtract_all(
     if not epochs:
         raise FitError("no frame could be subtracted")
     _find_poor(epochs)
+    _doubt_errors(epochs)
     return epochs, pulls
+
+
+def _doubt_errors(epochs: list[Epoch]) -> None:
+    """Note it if the differences do not scatter as their errors say."""
+    # A frame shares noise with a reference that it is part of.
+    apart = [e for e in epochs if not any(s.entry.figures.get("in_reference") for s in e.shots)]
+    scatter = np.median([epoch.figures["pixel_scatter"] for epoch in apart] or 1.0)
+    if scatter > SCATTER or scatter < 1 / SCATTER:
+        for shot in (shot for epoch in epochs for shot in epoch.shots):
+            shot.entry.note(
+                f"the differences scatter {scatter:.2g} times as much as their errors say; "
+                "check the gain, which must be for the pixels' own units; --gain sets it"
+            )
 
 
 def _find_poor(epochs: list[Epoch]) -> None:

@@ -120,12 +120,15 @@ class Publication:
                 positions, brief, columns["amplitude"], mjd, series.fwhm, series.pixels
             ),
             SourceFlag.EXTENDED: impostors.ghosts(brief, columns.pop("widening")),
+            SourceFlag.BRIGHT_STAR: columns["rms"] < impostors.WINGS * series.glare(positions),
             SourceFlag.CONSTANT: significance < threshold,
             SourceFlag.MARGINAL: contrast < max(threshold, self._catalogue.doubtful),
         }
         for flag, holds in verdicts.items():
             flags[holds] |= flag
-        flags[significance < threshold] &= ~np.int32(SourceFlag.MARGINAL)
+        # What does not vary is no impostor of any kind.
+        kept = SourceFlag.CONSTANT | SourceFlag.SATURATED | SourceFlag.FEW_POINTS
+        flags[significance < threshold] &= np.int32(kept)
         return flags
 
     def _write_sources(self, columns: Columns, fluxes: Columns) -> Result:

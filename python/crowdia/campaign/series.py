@@ -13,7 +13,9 @@ from crowdia.campaign.ledger import Result
 from crowdia.campaign.workshop import Product, Task, Workshop
 from crowdia.config import Config
 from crowdia.errors import CrowdiaError
+from crowdia.flags import Flag
 from crowdia.frame import Floats, Image
+from crowdia.stages import impostors
 from crowdia.stages.grid import Grid
 from crowdia.stages.measure import COLUMNS, Points, measure_points
 from crowdia.stages.variability import Curves, Epochs
@@ -73,6 +75,15 @@ class Series:
         )
         return np.column_stack([result["light"] for result in self.each("", tasks, 0)])
 
+    def glare(self, positions: Floats) -> Floats:
+        """`impostors.glare`, in the filter where it is highest."""
+        calls = (
+            partial(_glare, one, self.config, positions, self.fwhm)
+            for one in self.references.values()
+        )
+        lights = [result["light"] for result in self.each("", map(Task, calls), 0)]
+        return np.asarray(np.max(lights, axis=0))
+
 
 def starlight_of(reference: Product, config: Config) -> Image:
     return load_reference(reference, config)[0].starlight
@@ -84,6 +95,12 @@ def _sample(reference: Product, config: Config, positions: Floats) -> Result:
         np.clip(np.rint(np.nan_to_num(positions)), 0, np.array(light.shape[::-1]) - 1).astype(int).T
     )
     return {"light": light[y, x].astype(float)}
+
+
+def _glare(reference: Product, config: Config, positions: Floats, fwhm: float) -> Result:
+    loaded = load_reference(reference, config)[0]
+    outside = loaded.frame.mask & Flag.OUTSIDE != 0
+    return {"light": impostors.glare(loaded.starlight, outside, positions, fwhm)}
 
 
 def measure_epoch(job: Subtraction, positions: Floats, neighbours: Floats) -> Result:

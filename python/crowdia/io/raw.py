@@ -29,6 +29,9 @@ def read_raw(exposure: Exposure, file: File | None = None) -> list[Frame]:
     images = {amplifier.hdu: amplifier for amplifier in exposure.amplifiers}
     read = {hdu: _read(file, amplifier) for hdu, amplifier in images.items()}
     frames = [read[amplifier.hdu] for amplifier in exposure.amplifiers]
+    if exposure.kind == "science" and not exposure.has_overscan:
+        for frame in read.values():
+            _flag_padding(frame)
     first = file.units[exposure.amplifiers[0].hdu]
     text = cards.clean(first.text + file.units[0].text * bool(first.index))
     return [Frame._of(frames[0]._planes, Meta(text, exposure.done)), *frames[1:]]
@@ -54,6 +57,19 @@ def _read(file: File, amplifier: Amplifier) -> Frame:
     if amplifier.error_hdu is None and np.isfinite(data.sum(dtype=float)):
         return frame
     return Frame._of(_core.sanitise(frame))
+
+
+def _flag_padding(frame: Frame) -> None:
+    """Flag the zeros with which another program has filled the edges of a frame that it moved."""
+    data = frame.data
+    if all(np.mean(edge == 0) < 0.1 for edge in (data[0], data[-1], data[:, 0], data[:, -1])):
+        return
+    zero, padding = data == 0, np.zeros(data.shape, bool)
+    for turns in range(4):
+        np.rot90(padding, turns)[:] |= np.logical_and.accumulate(np.rot90(zero, turns))
+    # In a frame with next to no light, zeros are counts.
+    if zero.sum() - padding.sum() < 0.01 * (data.size - padding.sum()):
+        frame.mask[padding] |= np.uint16(Flag.OUTSIDE)
 
 
 def assembled_cards(text: str, exposure: Exposure) -> str:

@@ -1,4 +1,4 @@
-"""Gain, read noise and saturation: measured from frames, and weighed against the header."""
+"""Gain, read noise and saturation, as frames show them."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdia import _core
-from crowdia.exposure import Amplifier, Exposure, Record, Section
+from crowdia.exposure import Exposure, Record, Section
 from crowdia.frame import Floats, Frame, Image
 
 #: The side of the central part of an amplifier in which noise is measured.
@@ -33,6 +33,8 @@ class Measured(Record):
     pedestal: float = 0.0
     #: The sky's level and variance, if no bias level is known and the gain rests on their ratio.
     sky: tuple[float, float] | None = None
+    #: Whether the pixels have been divided by the exposure time.
+    per_second: bool = False
 
 
 def clipped(values: ArrayLike, kappa: float = 5.0) -> tuple[float, float, int]:
@@ -140,9 +142,26 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
     trusted = first.gain if first.gain and 1 != first.gain <= LARGEST_GAIN else None
     stated = first.read_noise / trusted if first.read_noise and trusted else None
     noise = float(np.mean(found.read_noises)) if found.read_noises else stated
+    seconds = float(np.median([raw[0].seconds or 0.0 for raw in science]))
+    if trusted and first.ceiling is None and seconds > 3:
+        expected = (level * seconds / trusted + (stated or 0.0) ** 2) / seconds**2
+        if 0.7 * expected < variance < 1.4 * expected:
+            return found.but(per_second=True)
     gain, constant = _line(curve, noise, zero_known)
     if gain is None:
         return found
+    if (
+        trusted
+        and not (biases or exposure.has_overscan or constant)
+        and _prefers(curves, trusted, gain)
+    ):
+        pedestal = level - trusted * (variance - (noise or 0.0) ** 2)
+        # Where the sky has been subtracted, each frame's own noise will stand in for it.
+        return found.but(
+            gains=(trusted,) * len(numbers),
+            gain_from=SKY,
+            pedestal=pedestal if pedestal > 0 else float(curve[:, 0].min()),
+        )
     found = found.but(gains=(gain,) * len(numbers), gain_from=SKY)
     if constant < 0:
         return found.but(pedestal=gain * ((noise or 0.0) ** 2 - constant))
@@ -213,6 +232,22 @@ def _slope(curve: Floats) -> tuple[float, float] | None:
     return float(1 / slope), float(np.average(variance - slope * level, weights=weight))
 
 
+def _prefers(curves: Sequence[Floats], gain: float, other: float) -> bool:
+    """Whether the variance within each frame rises as `gain` says, and clearly not as `other`."""
+    leverage = rise = 0.0
+    for level, variance, count in (curve[curve[:, 1] > 0].T for curve in curves):
+        if len(level) > 1:
+            weight = count / (10 * variance**2)
+            offset = level - np.average(level, weights=weight)
+            leverage += np.sum(weight * offset**2)
+            rise += np.sum(weight * offset * variance)
+    if not leverage:
+        return False
+    slope, error = rise / leverage, leverage**-0.5
+    near, far = (abs(slope - 1 / one) / np.hypot(error, 0.05 / one) for one in (gain, other))
+    return bool(near < 3 and far > 5)
+
+
 def _line(curve: Floats, noise: float | None, zero_known: bool) -> tuple[float | None, float]:
     """As `_slope`, but through the read noise (or zero) unless the data demand another line."""
     curve = curve[curve[:, 1] > 0]
@@ -229,94 +264,3 @@ def _line(curve: Floats, noise: float | None, zero_known: bool) -> tuple[float |
     if lit.mean() < 0.5:
         return None, 0.0
     return float(np.median(level[lit] / (variance[lit] - floor))), 0.0
-
-
-def resolve(exposure: Exposure, measured: Measured) -> Exposure:
-    """The exposure with a gain and a read noise for each amplifier, and a note of each guess."""
-    sources, notes = dict(exposure.sources), []
-
-    def choose(
-        name: str, found: Sequence[float] | None, origin: str, tolerance: float, overrule: bool
-    ) -> list[float | None]:
-        stated = [getattr(amplifier, name) for amplifier in exposure.amplifiers]
-        label, unit = name.replace("_", " "), "e-/ADU" if name == "gain" else "e-"
-        mend = f"--{name.replace('_', '-')} sets it"
-        if found is None or exposure.has_errors:
-            return stated
-        shown = f"{np.mean(found):.3g} {unit} {origin}"
-        if None in stated:
-            notes.append(f"{label} guessed: {shown}; {mend}")
-        elif all(
-            1 / tolerance < value / own < tolerance
-            for value, own in zip(stated, found, strict=True)
-        ):
-            return stated
-        else:
-            clash = f"{label} of {np.mean(stated):.3g} ({sources[name]}) is contradicted by {shown}"
-            if not overrule or sources[name] in ("setting", "BUNIT"):
-                notes.append(f"{clash}; the stated value is used, and {mend}")
-                return stated
-            notes.append(f"{clash}; the measured value is used, and {mend}")
-        sources[name] = origin
-        return list(found)
-
-    stated, pedestal = exposure.mean("gain"), exposure.pedestal
-    given = sources.get("gain") in ("setting", "BUNIT")
-    if stated and stated > LARGEST_GAIN and not (given or measured.gains):
-        notes.append(f"{sources['gain']} = {stated:g} is taken for a camera's setting, not a gain")
-        stated = None
-        exposure = exposure.but(amplifiers=tuple(a.but(gain=None) for a in exposure.amplifiers))
-    found, firm = measured.gains, measured.gain_from == FLATS
-    ratio = (stated or 1.0) / float(np.mean(found or stated or 1.0))
-    placeholder = not given and (stated in (None, 1) or (stated or 0) > LARGEST_GAIN)
-    in_integers = exposure.amplifiers[0].ceiling is not None
-    if measured.sky and in_integers and stated and not placeholder and ratio < 0.8:
-        # A raw sky is less noisy than its level says, because part of that level is bias.
-        floor = ((exposure.mean("read_noise") or 0.0) / stated) ** 2
-        found, pedestal = None, measured.sky[0] - stated * max(measured.sky[1] - floor, 0.0)
-    # Smoothing or stacking lowers the sky's noise. Only a wrong gain leaves it far too high, and
-    # only counts that were scaled to lie between 0 and 1 leave it a thousand times too low.
-    low, high = (2 / 3, 1.5) if firm else (1e-3, 2.5)
-    overrule = placeholder or not low < ratio < high
-    chosen = choose("gain", found, measured.gain_from, 1.12 if firm else 1.3, overrule)
-    if None in chosen and not exposure.has_errors:
-        sources["gain"] = "assumed"
-        notes.append("gain guessed: 1 e-/ADU, as nothing tells it; --gain sets it")
-    gains = [gain or 1.0 for gain in chosen]
-    if measured.sky and sources.get("gain") == SKY:
-        notes.append("that gain is too high if the frames hold a bias level; add bias frames")
-
-    direct = measured.read_noise_from != SKY
-    noises = [n * g for n, g in zip(measured.read_noises or (), gains, strict=False)] or None
-    if not direct and exposure.mean("read_noise") is not None:
-        noises = None
-    chosen = choose("read_noise", noises, measured.read_noise_from, 1.4, True)
-    if None in chosen and not exposure.has_errors:
-        sources["read_noise"] = "assumed"
-        notes.append("read noise guessed: negligible beside the sky; --read-noise sets it")
-
-    if measured.pedestal and 0.75 < np.mean(gains) / np.mean(measured.gains or 1) < 1.33:
-        pedestal = measured.pedestal
-    if pedestal != exposure.pedestal:
-        notes.append(f"bias level guessed: {pedestal:.0f} ADU from the noise; add bias frames")
-    amplifiers = tuple(
-        amplifier.but(gain=float(gain), read_noise=float(noise or 0.0))
-        for amplifier, gain, noise in zip(exposure.amplifiers, gains, chosen, strict=True)
-    )
-    exposure = exposure.but(amplifiers=amplifiers, sources=sources, pedestal=pedestal)
-    return with_saturation(exposure.noting(*notes), measured.saturation)
-
-
-def with_saturation(exposure: Exposure, clipped_at: float | None) -> Exposure:
-    """The exposure with the level at which its stars are seen to clip, if that is news."""
-    stated, origin = exposure.mean("saturation"), exposure.sources.get("saturation")
-    if clipped_at is None or origin == "setting" or (stated and clipped_at >= stated):
-        return exposure
-    note = f"saturation guessed: stars clip at {clipped_at:.0f} ADU; --saturation sets it"
-    if stated:
-        note = f"stars clip at {clipped_at:.0f} ADU, below {origin} = {stated:.0f}; that is used"
-    amplifiers: tuple[Amplifier, ...] = tuple(
-        a.but(saturation=clipped_at) for a in exposure.amplifiers
-    )
-    sources = exposure.sources | {"saturation": "measured from clipped stars"}
-    return exposure.but(amplifiers=amplifiers, sources=sources).noting(note)

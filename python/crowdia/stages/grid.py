@@ -74,6 +74,9 @@ def choose_grid(views: list[View], forced: int | None, max_degree: int) -> Grid:
                 new = _moved(views[number].stars, transform).table
                 for i, earlier in footprints.items():
                     new = new[~inside(earlier._to_frame(new[:, :2]), views[i].stars.shape, 4)]
+                # A star at the edge of every frame would be listed once for each.
+                apart = np.linalg.norm(new[:, None, :2] - grid.stars.positions, axis=-1)
+                new = new[apart.min(axis=1, initial=np.inf) > grid.stars.fwhm]
                 table = np.vstack([grid.stars.table, new[: len(new) * bool(footprints)]])
                 grid = replace(
                     grid,

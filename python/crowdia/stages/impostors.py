@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdia.flags import Flag, PointFlag, SourceFlag
-from crowdia.frame import Floats
+from crowdia.frame import Floats, Image
 from crowdia.stages.measure import PSF_TOLERANCE
 from crowdia.stages.variability import Curves, ratio, sigmas
 
@@ -16,6 +16,8 @@ WIDTH = 0.2
 MISSHAPEN = 0.35
 #: A bright star's residual stays below this fraction of its light.
 RESIDUAL = 0.03
+#: That of a star at the edge, which has no say in the kernel, reaches this fraction in its wings.
+WINGS = 0.004
 #: Curves are compared for sources within this many FWHM, through this many numbers.
 ECHO, SKETCH = 3.0, 128
 #: A line of sources is a moving object if it is less likely than this to be a coincidence.
@@ -94,6 +96,17 @@ def _rests_on_odd_points(curves: Curves, threshold: float) -> NDArray[np.bool_]:
         odd |= (np.abs(curves.centred(values, weight)) - tolerance * flux) * np.sqrt(weight) > 2.5
     rest = replace(curves, without=odd).significance
     return np.asarray((rest < threshold) & (rest < 0.8 * curves.significance))
+
+
+def glare(light: Image, outside: NDArray[np.bool_], positions: Floats, fwhm: float) -> Floats:
+    """The highest starlight around each position that is near an edge, and zero for the others."""
+    reach, found = round(ECHO * fwhm), np.zeros(len(positions))
+    for number, (x, y) in enumerate(np.rint(np.nan_to_num(positions)).astype(int).tolist()):
+        rows, columns = (slice(max(v - reach, 0), max(v + reach + 1, 0)) for v in (y, x))
+        around = outside[rows, columns]
+        if around.size < (2 * reach + 1) ** 2 or around.any():
+            found[number] = light[rows, columns].max(initial=0)
+    return found
 
 
 def sketch(curves: Curves) -> Floats:

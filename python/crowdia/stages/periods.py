@@ -37,7 +37,7 @@ def find_period(mjd: Floats, flux: Floats, weight: Floats) -> tuple[float, float
     flux /= np.sqrt(weight @ flux**2)
     # Uneven sampling shows periods well below its spacing; even sampling only repeats itself.
     evenness = np.abs(np.mean(np.exp(2j * np.pi * time / np.median(gaps))))
-    highest = 0.5 / np.median(gaps) if evenness > 0.9 else 1 / np.quantile(gaps, 0.25)
+    highest = float(0.5 / np.median(gaps) if evenness > 0.9 else 1 / np.quantile(gaps, 0.25))
     if evenness < 0.995:
         highest = max(highest, PULSATORS)
     step = 1 / (OVERSAMPLING * time.max())

@@ -26,6 +26,8 @@ RADII = (7, 9, 12, 18, 28, 40)
 TILE = 20, 48
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
+#: A reference with this many times less noise than a frame no longer says how to weigh it.
+DEEPER = 16
 #: The stars from which the seeing and the PSF are measured.
 SEEING_STARS, PSF_STARS = 40, 400
 
@@ -128,7 +130,7 @@ class Subtractor:
         tile = settings.kernel.tile or int(np.clip(min(reference.shape) // 7, *TILE))
         self._settings = settings.kernel.model_copy(update={"tile": tile})
         self._own_psf = settings.photometry.psf == "moffat"
-        self._cores: dict[tuple[int, tuple[float, ...]], _core.Subtractor] = {}
+        self._cores: dict[tuple[int, tuple[float, ...], float], _core.Subtractor] = {}
         self._lock = threading.Lock()
 
     @cached_property
@@ -153,9 +155,26 @@ class Subtractor:
                 f"the frame has shape {frame.shape} and the reference {self._reference.shape}; "
                 "resample it to the reference's grid"
             )
-        return self._subtract(frame, find_stars(frame, SEEING_STARS).seeing)
+        stars = find_stars(frame, SEEING_STARS)
+        return self._subtract(frame, stars.seeing, self._least_error(frame, stars))
 
-    def _subtract(self, frame: Frame, seeing: tuple[float, float] | None) -> Difference:
+    def _least_error(self, frame: Frame, stars: Stars) -> float:
+        """About the frame's noise in the reference's units, if the reference has far less.
+
+        The fit is weighted by the reference's errors, and a model of the sky has none.
+        """
+        count = min(len(stars), len(self._stars))
+        if not count:
+            return 0.0
+        scale = np.median(stars.table[:count, 2] / self._stars.table[:count, 2])
+        noise = _core.typical_error(frame) / scale
+        if not noise > DEEPER * _core.typical_error(self._reference):
+            return 0.0
+        return float(4 ** np.floor(np.log2(noise) / 2))
+
+    def _subtract(
+        self, frame: Frame, seeing: tuple[float, float] | None, least_error: float = 0.0
+    ) -> Difference:
         settings, own_psf = self._settings, self._own_psf
         sharpest = self._stars.fwhm
         major, minor = seeing or (sharpest, sharpest)
@@ -164,13 +183,13 @@ class Subtractor:
             fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
         radius, sigmas = _basis(max(major, sharpest), sharpest, frame.shape, settings)
         with self._lock:
-            if (radius, sigmas) not in self._cores:
+            if (key := (radius, sigmas, least_error)) not in self._cores:
                 degrees = (min(degree, 2 * radius) for degree in settings.degrees)
                 gaussians = list(zip(sigmas, degrees, strict=True))
-                self._cores[radius, sigmas] = _core.Subtractor(
-                    self._reference, radius, gaussians, settings
+                self._cores[key] = _core.Subtractor(
+                    self._reference, radius, gaussians, settings, least_error
                 )
-        planes, kernels, scale, noise = self._cores[radius, sigmas].subtract(frame, fwhm, blur)
+        planes, kernels, scale, noise = self._cores[key].subtract(frame, fwhm, blur)
         kernel = Kernel(kernels, None if settings.smooth else settings.tile, frame.shape)
         own = own_psf and measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
         return Difference(

@@ -38,6 +38,7 @@ impl Subtractor {
         radius: usize,
         gaussians: Vec<(f64, usize)>,
         settings: KernelSettings,
+        least_error: f32,
     ) -> PyResult<Self> {
         let KernelSettings {
             tile,
@@ -53,6 +54,7 @@ impl Subtractor {
             max_degree: smooth.then_some(max_degree),
             scale_degree,
             softening,
+            least_error,
             reject,
             plane: background == "plane",
         };

@@ -5,7 +5,7 @@
 
 use ndarray::{Array2, Zip};
 
-use crate::background::median_level;
+use crate::background::{self, median_level};
 use crate::error::{Result, same_shape};
 use crate::filter::{box_taps, noise_gain, smooth, spread};
 use crate::flags::{self, SET_ASIDE};
@@ -60,9 +60,14 @@ pub fn intruders<'a>(
     grow: usize,
 ) -> Result<Frame<'a>> {
     same_shape(frame.dim(), centre.dim())?;
-    let residual = &frame.data - &centre.data;
-    let sky = median_level(&frame, residual.view(), 2 * CELL);
-    frame.data -= &sky;
+    // A mesh of medians is level beyond its outer cells, so a gradient goes first.
+    let mut residual = &frame.data - &centre.data;
+    let weight = Zip::from(&frame.mask)
+        .and(&centre.mask)
+        .map_collect(|&own, &other| f32::from(flags::usable(own | other)));
+    background::remove(&mut residual, weight, 4.0, true);
+    residual -= &median_level(&frame, residual.view(), 2 * CELL);
+    frame.data = (residual + &centre.data).into();
     let range = |at: [usize; 2]| {
         let values = centre.data.slice(Window::around(at, 2, centre.dim()).slice());
         let (low, high) =
@@ -86,10 +91,11 @@ mod tests {
     use crate::testing::{random_stars, star_field};
 
     #[test]
-    fn a_hit_is_set_aside_and_sharper_stars_are_not() {
+    fn a_hit_is_set_aside_and_sharper_stars_and_a_gradient_are_not() {
         let stars = random_stars(40, 128, 1);
         let mut frame = star_field(&stars, 128, 2.7, 2);
         frame.data[[5, 60]] += 400.0;
+        frame.data.indexed_iter_mut().for_each(|((y, x), value)| *value += (2 * x + y) as f32);
         let out = intruders(frame, &star_field(&stars, 128, 3.0, 3), 0.5, 2).unwrap();
         assert_eq!(out.mask[[7, 62]], SET_ASIDE);
         assert!(out.mask.iter().filter(|&&flags| flags != 0).count() <= 4 * 25);

@@ -85,18 +85,26 @@ impl Cells {
         self.take(&background);
     }
 
-    /// Takes the weight from the cells in and around sources of either sign.
-    pub fn leave_out_sources(&mut self) {
+    /// Takes the weight from the cells in and around sources of either sign, and from those of
+    /// streaks. Gives the cells that are clear of sources.
+    pub fn leave_out_sources(&mut self) -> Array2<bool> {
         let [along_x, along_y] = [Axis(0), Axis(1)].map(|axis| self.pulls_off_the_median(axis));
         let pulls = pairwise(along_x.view(), along_y.view(), |a, b| a.abs().min(b.abs()));
-        let seen = along_x.iter().zip(&self.weight).step_by(1 + pulls.len() / 4001);
-        let mut sizes: Vec<f32> = seen.filter(|cell| *cell.1 > 0.0).map(|c| c.0.abs()).collect();
-        let limit = SOURCE * MAD_TO_SIGMA * median(&mut sizes);
+        let [limit, across] = [&along_x, &along_y].map(|pulls| {
+            let seen = pulls.iter().zip(&self.weight).step_by(1 + pulls.len() / 4001);
+            let mut sizes: Vec<_> = seen.filter(|cell| *cell.1 > 0.0).map(|c| c.0.abs()).collect();
+            SOURCE * MAD_TO_SIGMA * median(&mut sizes)
+        });
         // The wings of a bright source stay hidden in the noise for longer.
         for (factor, reach) in [(1.0, 1), (8.0, 3)] {
             let sources = spread(pulls.mapv(|pull| pull > factor * limit).view(), reach);
             self.weight.zip_mut_with(&sources, |weight, &set| *weight *= f32::from(!set));
         }
+        let clear = self.weight.mapv(|weight| weight > 0.0);
+        Zip::from(&mut self.weight).and(&along_x).and(&along_y).for_each(|weight, a, b| {
+            *weight *= f32::from((a.abs() <= limit) & (b.abs() <= across));
+        });
+        clear
     }
 
     /// How far each cell and its neighbours stand off the median of their run of cells, in sigma.

@@ -21,7 +21,7 @@ pub fn remove(image: &mut Array2<f32>, mut weight: Array2<f32>, fwhm: f64, plane
     let size = (0.75 * fwhm).round().clamp(4.0, 10.0) as usize;
     let mut cells = Cells::new(image.view(), weight.view(), size);
     cells.take_surface(1);
-    cells.leave_out_sources();
+    let clear = cells.leave_out_sources();
     cells.take_surface(if plane { 1 } else { 2 });
     if !plane {
         cells.take_structure(fwhm / size as f64);
@@ -30,8 +30,8 @@ pub fn remove(image: &mut Array2<f32>, mut weight: Array2<f32>, fwhm: f64, plane
         .add_to(image, -1.0);
     if !plane {
         update(&mut weight, |y, pixels| {
-            let cells = pixels.chunks_mut(size).zip(row(cells.weight.view(), y / size));
-            cells.filter(|cell| *cell.1 == 0.0).for_each(|(pixels, _)| pixels.fill(0.0));
+            let cells = pixels.chunks_mut(size).zip(row(clear.view(), y / size));
+            cells.filter(|cell| !cell.1).for_each(|(pixels, _)| pixels.fill(0.0));
         });
         stripes::remove(image, weight.view(), fwhm);
     }

@@ -46,7 +46,8 @@ pub fn remove(image: &mut Array2<f32>, weight: ArrayView2<f32>, fwhm: f64) {
         sums.reversed_axes()
     });
 
-    let rows = levels(rows, fwhm / nx as f64);
+    let mean = rows[0].sum() / rows[1].sum().max(f32::MIN_POSITIVE);
+    let rows = levels(rows, fwhm / nx as f64) + mean;
     let columns = levels(columns, fwhm / ny as f64).reversed_axes();
     let columns = Enlarged::covering(columns.as_standard_layout().view(), (ny, nx));
     let places: Vec<_> =
@@ -66,7 +67,7 @@ pub fn remove(image: &mut Array2<f32>, weight: ArrayView2<f32>, fwhm: f64) {
     );
 }
 
-/// The real level of each stretch, with a row for each line. `width` is a source's share of one.
+/// The real level of each stretch about their mean, with a row for each line. `width` is a source's share of one.
 fn levels([sums, weights]: [Array2<f32>; 2], width: f64) -> Array2<f32> {
     let totals = weights.sum_axis(Axis(1));
     let mut lines = sums.sum_axis(Axis(1)) / totals.mapv(|total| total.max(f32::MIN_POSITIVE));
@@ -85,7 +86,6 @@ fn levels([sums, weights]: [Array2<f32>; 2], width: f64) -> Array2<f32> {
         });
         lines[[line, 0]] + if strong { pull / root } else { 0.0 }
     });
-    // The smooth background has taken their mean already.
     let mean = (&levels * &weights).sum() / weights.sum().max(f32::MIN_POSITIVE);
     levels - mean
 }

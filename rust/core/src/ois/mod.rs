@@ -36,6 +36,9 @@ pub struct Options {
     pub scale_degree: usize,
     /// The fraction of a star's light that is added to its error in the fit's weights.
     pub softening: f32,
+    /// The least error in those weights. It stands for the frames' noise where the reference has
+    /// next to none.
+    pub least_error: f32,
     /// Residuals of the size of a star and above this many sigma are left out, and the fit repeated.
     pub reject: f32,
     /// Whether only a plane of background is removed, so that extended emission stays.
@@ -165,7 +168,8 @@ mod tests {
             tile: 64,
             max_degree,
             scale_degree: 0,
-            softening: 0.01,
+            softening: 0.005,
+            least_error: 0.0,
             reject: 5.0,
             plane: false,
         }

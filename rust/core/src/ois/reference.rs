@@ -9,6 +9,10 @@ use crate::frame::{Frame, Window};
 use crate::planes::{build, flat_mut, row};
 use crate::stats::median;
 
+/// Beside a pixel this many sigma above the sky, the light that an edge cuts off shows even
+/// through the kernel's wings.
+const GLARE: f32 = 100.0;
+
 /// Neighbours in one row that have the same flags.
 struct Run {
     y: isize,
@@ -25,6 +29,8 @@ pub struct Reference {
     pub variance: Array2<f32>,
     /// All flagged pixels, and those just beyond the edge.
     runs: Vec<Run>,
+    /// The pixels just beyond the edge where it cuts a bright star.
+    glare: Vec<Run>,
     pub smoothing: f32,
 }
 
@@ -53,7 +59,9 @@ impl Reference {
             out.iter_mut().zip(errors).for_each(|(out, error)| *out = error.max(floor).powi(2));
         });
         let smoothing = crate::noise::smoothing(frame);
-        Self { radius, dim, image, variance, runs: runs(frame.mask.view()), smoothing }
+        let runs = runs(frame.mask.view());
+        let glare = glare(frame, sky, &runs);
+        Self { radius, dim, image, variance, runs, glare, smoothing }
     }
 
     /// A padded plane from the first pixel that a kernel of `radius` reads for `window`.
@@ -65,6 +73,11 @@ impl Reference {
 
     /// Adds the flags to `mask`. Those that forbid use spread to the pixels within `reach`.
     pub fn flag(&self, mask: &mut Array2<u16>, reach: usize) {
+        self.paint(mask, &self.runs, reach);
+        self.paint(mask, &self.glare, self.radius);
+    }
+
+    fn paint(&self, mask: &mut Array2<u16>, runs: &[Run], reach: usize) {
         let (ny, nx, reach) = (self.dim.0 as isize, self.dim.1 as isize, reach as isize);
         let half_width = |dy: isize| (((reach * (reach + 1) - dy * dy) as f64).sqrt()) as isize;
         let disc: Vec<_> = (-reach..=reach).map(|dy| (dy, half_width(dy))).collect();
@@ -76,7 +89,7 @@ impl Reference {
                 pixels[from..to].iter_mut().for_each(|pixel| *pixel |= flags);
             }
         };
-        for run in &self.runs {
+        for run in runs {
             paint(run, (0, 0), run.flags & ESTIMATED);
             if !flags::usable(run.flags) {
                 disc.iter().for_each(|&line| paint(run, line, run.flags & UNUSABLE));
@@ -102,6 +115,22 @@ fn runs(mask: ArrayView2<u16>) -> Vec<Run> {
         }
     }
     runs
+}
+
+fn glare(frame: &Frame, sky: ArrayView2<f32>, runs: &[Run]) -> Vec<Run> {
+    let limit = GLARE * frame.typical_error();
+    let bright = |y: isize, x: isize| {
+        let at = [y as usize, x as usize];
+        let usable = frame.mask.get(at).is_some_and(|&flags| flags::usable(flags));
+        usable && frame.data[at] - sky[at] > limit
+    };
+    let outside = runs.iter().filter(|run| run.flags & OUTSIDE != 0);
+    (outside.flat_map(|run| run.x.clone().map(|x| (run.y, x))))
+        .filter(|&(y, x)| {
+            bright(y - 1, x) || bright(y + 1, x) || bright(y, x - 1) || bright(y, x + 1)
+        })
+        .map(|(y, x)| Run { y, x: x..x + 1, flags: OUTSIDE })
+        .collect()
 }
 
 /// A plane whose rows `fill` gives, with a border that repeats the nearest pixel.

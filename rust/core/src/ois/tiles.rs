@@ -37,13 +37,14 @@ pub fn choose(
     reference: &Reference,
     options: &Options,
 ) -> Vec<Tile> {
-    let (dim, floor, smooth_kernel) =
-        (frame.dim(), frame.error_floor(), options.max_degree.is_some());
+    let (dim, smooth_kernel) = (frame.dim(), options.max_degree.is_some());
+    let floor = frame.error_floor().max(options.least_error);
     let light =
         smooth(pairwise(frame.data.view(), sky, |v, sky| v - sky).view(), &[0.25, 0.5, 0.25]);
     let mut nearby = Array2::zeros(dim);
     reference.flag(&mut nearby, reference.radius);
-    let wanted = smooth_kernel.then(|| near_sources(frame, &nearby, reference.radius)).flatten();
+    let wanted =
+        smooth_kernel.then(|| near_sources(frame, &nearby, reference.radius, floor)).flatten();
 
     let tile = |(number, window): (usize, Window)| {
         let light = light.slice(window.slice());
@@ -96,10 +97,16 @@ pub fn choose(
 ///
 /// On empty sky the best kernel is the one that smooths the reference's noise away. A sparse
 /// field has so much sky that it would blur the kernel and leave rings on the stars.
-fn near_sources(frame: &Frame, nearby: &Array2<u16>, radius: usize) -> Option<Array2<bool>> {
+fn near_sources(
+    frame: &Frame,
+    nearby: &Array2<u16>,
+    radius: usize,
+    floor: f32,
+) -> Option<Array2<bool>> {
     let mut peaks = crate::stars::peaks(frame);
     peaks.retain(|&(at, _)| flags::usable(nearby[at]));
-    let bright = peaks.partition_point(|&(_, significance)| significance > INFORMATIVE);
+    let limit = INFORMATIVE * (floor / frame.typical_error()).max(1.0);
+    let bright = peaks.partition_point(|&(_, significance)| significance > limit);
     let mut near = Array2::from_elem(frame.dim(), false);
     for &(at, _) in peaks.iter().take(bright.max(ENOUGH_SOURCES)) {
         near.slice_mut(Window::around(at, radius + 2, frame.dim()).slice()).fill(true);
