@@ -4,8 +4,11 @@ VENV := $(CURDIR)/.venv
 BIN := $(VENV)/bin
 export VIRTUAL_ENV := $(VENV)
 export PYO3_PYTHON := $(BIN)/python
+# Python compiles a module when it is first used, which is far quicker than pip compiling all.
+unexport PYTHONDONTWRITEBYTECODE MAKEFLAGS
 
-.PHONY: build demo test lint bench dist check-wheel check-sdist
+.PHONY: build demo test test-rust test-python lint lint-rust lint-python bench dist check-wheel \
+	check-sdist
 
 # $(VENV)/has-EXTRA marks that the package's dependencies, and those of one extra, are installed.
 $(VENV)/has-%: pyproject.toml
@@ -13,34 +16,47 @@ $(VENV)/has-%: pyproject.toml
 	$(BIN)/python -c "import tomllib; p = tomllib.load(open('$<', 'rb')); \
 	print(*p['build-system']['requires'], *p['project']['dependencies'], \
 	*p['project']['optional-dependencies'].get('$*', []), sep='\n')" > $@.txt
-	$(BIN)/pip install --quiet --disable-pip-version-check -r $@.txt
+	$(BIN)/pip install --quiet --no-compile --disable-pip-version-check -r $@.txt
 	mv $@.txt $@
 
-build: $(VENV)/has-base
+$(VENV)/has-dev $(VENV)/has-bench: $(VENV)/has-base
+
+$(VENV)/built: $(VENV)/has-base Cargo.toml Cargo.lock $(shell find rust -type f)
 	$(BIN)/maturin develop --release --quiet
+	touch $@
+
+build: $(VENV)/built
 
 demo: build
 	$(BIN)/crowdia demo
 
-test: build $(VENV)/has-dev
+test: test-rust test-python
+
+test-rust:
 	cargo test --release --locked -p crowdia-core
+
+test-python: build $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
-lint: build $(VENV)/has-dev
+lint: lint-rust lint-python
+
+lint-python: build $(VENV)/has-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	echo crowdia._core.__all__ | $(BIN)/python -m mypy.stubtest crowdia._core \
 		--mypy-config-file pyproject.toml --allowlist /dev/stdin
+
+lint-rust: build
 	cargo fmt --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --release --locked --workspace --all-targets -- -D warnings
 
 bench: build $(VENV)/has-bench
 	command -v ficonv || { apt-get update && apt-get install -y fitsh; } || echo "install fitsh"
 	cargo bench --locked -p crowdia-benches
 	$(BIN)/python benches/peers.py
 
-dist: $(VENV)/has-base
+dist: build
 	rm -rf dist
 	$(BIN)/maturin build --release --locked --out dist
 	$(BIN)/maturin sdist --out dist

@@ -245,7 +245,7 @@ def _prefers(curves: Sequence[Floats], gain: float, other: float) -> bool:
         return False
     slope, error = rise / leverage, leverage**-0.5
     near, far = (abs(slope - 1 / one) / np.hypot(error, 0.05 / one) for one in (gain, other))
-    return bool(near < 3 and far > 5)
+    return bool(near < 2 and far > 3)
 
 
 def _line(curve: Floats, noise: float | None, zero_known: bool) -> tuple[float | None, float]:
