@@ -32,8 +32,10 @@ demo: build
 
 test: test-rust test-python
 
+# Optimising the core takes longer than these tests do without it.
 test-rust:
-	cargo test --release --locked -p crowdia-core
+	cargo test --release --locked -p crowdia-core \
+		--config profile.release.package.crowdia-core.opt-level=0
 
 test-python: build $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -35,12 +35,18 @@ pub fn update<T: Send>(plane: &mut Array2<T>, work: impl Fn(usize, &mut [T]) + S
     });
 }
 
+/// A plane of zeros. All threads write them, since that takes as long as much of the arithmetic.
+pub fn zeros<T: Send + Clone + num_traits::Zero>(dim: (usize, usize)) -> Array2<T> {
+    let pixels = rayon::iter::repeat_n(T::zero(), dim.0 * dim.1).with_min_len(1 << 16).collect();
+    Array2::from_shape_vec(dim, pixels).expect("the length is that of the shape")
+}
+
 /// A plane of zeros after [`update`].
 pub fn build<T: Send + Clone + num_traits::Zero>(
     dim: (usize, usize),
     work: impl Fn(usize, &mut [T]) + Sync,
 ) -> Array2<T> {
-    let mut plane = Array2::zeros(dim);
+    let mut plane = zeros(dim);
     update(&mut plane, work);
     plane
 }

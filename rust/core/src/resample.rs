@@ -1,12 +1,14 @@
 //! Bicubic interpolation through 16 pixels, onto the reference's grid.
 
 use ndarray::{Array2, ArrayView2, Zip, s};
+use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use crate::flags::{ESTIMATED, OUTSIDE};
 use crate::frame::{Frame, Slices};
+use crate::planes::zeros;
 use crate::register::Transform;
-use crate::simd::{vectorised, weighted_sum};
+use crate::simd::{Real, dispatch, weighted_sum};
 
 /// Weights of the cubic through four equally spaced samples, for `phase` in [0, 1) between
 /// the second and the third.
@@ -18,15 +20,10 @@ fn cubic_weights(phase: f32) -> [f32; 4] {
     [b * c * d * (-1.0 / 6.0), a * c * d * 0.5, a * b * d * -0.5, a * b * c * (1.0 / 6.0)]
 }
 
-/// The index of the first of the four samples around `position`.
+/// The index of the first of the four samples around `position`, and their weights.
 /// A position within rounding of a pixel's centre takes that pixel alone.
-#[inline(always)]
-fn first_sample(position: f64) -> isize {
-    (position + 1e-6).floor().clamp(-1e9, 1e9) as isize - 1
-}
-
 fn stencil(position: f64) -> (isize, [f32; 4]) {
-    let first = first_sample(position);
+    let first = (position + 1e-6).floor().clamp(-1e9, 1e9) as isize - 1;
     (first, cubic_weights((position - (first + 1) as f64).clamp(0.0, 1.0) as f32))
 }
 
@@ -51,60 +48,96 @@ pub fn shifted(image: ArrayView2<f32>, x: f64, y: f64, shape: (usize, usize)) ->
     Array2::from_shape_vec(shape, rows.concat()).expect("the length is that of the shape")
 }
 
-/// Output pixels that are interpolated together.
-const LANES: usize = 8;
-type Lanes = [f32; LANES];
-type Weights = [Lanes; 4];
-type Run = Sums<Lanes, [u16; LANES]>;
+/// The widest vector has this many lanes. Lines are longer by that, so whole vectors always fit.
+const SPARE: usize = 16;
 
 #[derive(Default)]
-struct Sums<V = f32, F = u16> {
-    value: V,
-    variance: V,
-    white: V,
-    flags: F,
+struct Sums {
+    value: f32,
+    variance: f32,
+    white: f32,
+    flags: u16,
 }
 
-/// The weighted sums of 4 x 4 pixels, or of their `SQUARED` products with the weights.
-#[inline(always)]
-fn interpolate<const SQUARED: bool>(
-    pixels: &[f32],
+/// Where the pixels of one output row lie along one axis of the frame.
+struct Places {
+    /// The pixel at or before each, less `step` times its own number.
+    pixel: Vec<f32>,
+    phase: Vec<f32>,
+}
+
+impl Places {
+    #[inline(always)]
+    fn new(positions: &[f64], step: f32) -> Self {
+        let [mut pixel, mut phase] = [(); 2].map(|()| vec![0.0; positions.len() + SPARE]);
+        for (i, ((pixel, phase), position)) in
+            (0i32..).zip(pixel.iter_mut().zip(&mut phase).zip(positions))
+        {
+            let whole = (position + 1e-6).floor();
+            let part = (position - whole) as f32;
+            *pixel = whole as f32 - step * i as f32;
+            *phase = if part < 1e-6 { 0.0 } else { part };
+        }
+        Self { pixel, phase }
+    }
+}
+
+/// Neighbours in an output row whose stencils are neighbours in the frame.
+struct Run<'a> {
+    /// From the corner of the first stencil on. Without a white error of its own there are two.
+    planes: &'a [&'a [f32]],
     width: usize,
-    along_x: &Weights,
-    along_y: &Weights,
-) -> Lanes {
-    let mut sums = [0.0; LANES];
-    for (j, along_y) in along_y.iter().enumerate() {
-        let (line, mut across) = (&pixels[j * width..][..LANES + 3], [0.0; LANES]);
-        for (i, along_x) in along_x.iter().enumerate() {
-            for lane in 0..LANES {
-                let term = along_x[lane] * line[i + lane];
-                across[lane] += if SQUARED { term * term } else { term };
+    length: usize,
+    phases: [&'a [f32]; 2],
+    /// The value, the variance and the white variance. Up to [`SPARE`] after the run are spoilt.
+    sums: [&'a mut [f32]; 3],
+}
+
+impl Run<'_> {
+    #[inline(always)]
+    fn interpolate<S: Simd>(self, simd: S) {
+        for i in (0..self.length).step_by(f32::lanes::<S>()) {
+            let along_x = vector_weights(simd, f32::load::<S>(&self.phases[0][i..], 0));
+            let along_y = vector_weights(simd, f32::load::<S>(&self.phases[1][i..], 0));
+            for (number, plane) in self.planes.iter().enumerate() {
+                let mut sum = simd.splat_f32s(0.0);
+                for (row, &weight_y) in along_y.iter().enumerate() {
+                    let line = &plane[row * self.width + i..][..f32::lanes::<S>() + 3];
+                    let mut across = simd.splat_f32s(0.0);
+                    for (column, &weight_x) in along_x.iter().enumerate() {
+                        let pixels = f32::load::<S>(&line[column..], 0);
+                        across = if number == 0 {
+                            simd.mul_add_e_f32s(weight_x, pixels, across)
+                        } else {
+                            let term = simd.mul_f32s(weight_x, pixels);
+                            simd.mul_add_e_f32s(term, term, across)
+                        };
+                    }
+                    let weight =
+                        if number == 0 { weight_y } else { simd.mul_f32s(weight_y, weight_y) };
+                    sum = simd.mul_add_e_f32s(weight, across, sum);
+                }
+                f32::store::<S>(&mut self.sums[number][i..], &[sum]);
+                if number == 1 {
+                    f32::store::<S>(&mut self.sums[2][i..], &[sum]);
+                }
             }
         }
-        for lane in 0..LANES {
-            let weight = along_y[lane];
-            sums[lane] += across[lane] * if SQUARED { weight * weight } else { weight };
-        }
     }
-    sums
 }
 
-/// The weights for `positions` whose stencils begin at `first + step * lane`, and for each lane
-/// whether its stencil does.
+/// [`cubic_weights`] for a vector of phases.
 #[inline(always)]
-fn lane_weights(positions: &[f64], first: isize, step: f64) -> (Weights, [bool; LANES]) {
-    let (mut weights, mut valid, positions) =
-        ([[0.0; LANES]; 4], [false; LANES], &positions[..LANES]);
-    for lane in 0..LANES {
-        let phase = (positions[lane] - (first + 1) as f64 - step * lane as f64) as f32;
-        let own = cubic_weights(if phase < 1e-6 { 0.0 } else { phase });
-        valid[lane] = (-1e-6..1.0 - 1e-6).contains(&phase);
-        for (weights, own) in weights.iter_mut().zip(own) {
-            weights[lane] = own;
-        }
-    }
-    (weights, valid)
+fn vector_weights<S: Simd>(simd: S, b: S::f32s) -> [S::f32s; 4] {
+    let a = simd.add_f32s(b, simd.splat_f32s(1.0));
+    let (c, d) = (simd.sub_f32s(b, simd.splat_f32s(1.0)), simd.sub_f32s(b, simd.splat_f32s(2.0)));
+    let (low, high) = (simd.mul_f32s(a, b), simd.mul_f32s(c, d));
+    [
+        simd.mul_f32s(simd.mul_f32s(b, high), simd.splat_f32s(-1.0 / 6.0)),
+        simd.mul_f32s(simd.mul_f32s(a, high), simd.splat_f32s(0.5)),
+        simd.mul_f32s(simd.mul_f32s(low, d), simd.splat_f32s(-0.5)),
+        simd.mul_f32s(simd.mul_f32s(low, c), simd.splat_f32s(1.0 / 6.0)),
+    ]
 }
 
 struct Source<'a> {
@@ -116,30 +149,6 @@ struct Source<'a> {
 }
 
 impl Source<'_> {
-    /// The sums for the stencils from (`x0`, `y0`) and the next pixels along the row, if they lie
-    /// inside the frame. Nearly all have no flag; the others need [`Source::flagged`].
-    #[inline(always)]
-    fn run(&self, x0: isize, y0: isize, along_x: &Weights, along_y: &Weights) -> Option<Run> {
-        if x0 < 0 || y0 < 0 || x0 + (LANES + 3) as isize > self.dim.1 || y0 + 4 > self.dim.0 {
-            return None;
-        }
-        let (start, width) = ((y0 * self.dim.1 + x0) as usize, self.dim.1 as usize);
-        let mut flags = [0; LANES];
-        for j in 0..4 {
-            let line = &self.mask[start + j * width..][..LANES + 3];
-            for lane in 0..LANES {
-                flags[lane] |= line[lane] | line[lane + 1] | line[lane + 2] | line[lane + 3];
-            }
-        }
-        let value = interpolate::<false>(&self.data[start..], width, along_x, along_y);
-        let variance = interpolate::<true>(&self.error[start..], width, along_x, along_y);
-        let white = match std::ptr::eq(self.white, self.error) {
-            true => variance,
-            false => interpolate::<true>(&self.white[start..], width, along_x, along_y),
-        };
-        Some(Sums { value, variance, white, flags })
-    }
-
     /// A flag that forbids use spreads to every pixel that has any weight on it. One that tells
     /// history spreads only where the weight is large: the error covers the rest.
     fn flagged(&self, x0: isize, y0: isize, along_x: [f32; 4], along_y: [f32; 4]) -> Sums {
@@ -163,83 +172,111 @@ impl Source<'_> {
         sums
     }
 
-    /// One row of the output: its data, error and white error, and its flags.
+    /// The value, variance and white variance of each place, and its flags into `mask`.
     #[inline(always)]
-    fn row(
-        &self,
-        mut places: [Vec<f64>; 2],
-        area: f32,
-        mut out: [&mut [f32]; 3],
-        mask: &mut [u16],
-    ) {
-        // The lanes read the frame from left to right, so a mirrored row is done backwards.
-        let n = mask.len();
-        let backwards = places[0][0] > places[0][n - 1];
-        for axis in &mut places {
-            if backwards {
-                axis.reverse();
-            }
-            axis.resize(n + LANES, f64::NAN);
-        }
-        let mut i = 0;
-        while i < n {
-            let (x0, y0) = (first_sample(places[0][i]), first_sample(places[1][i]));
-            if x0 < -4 || y0 < -4 || x0 > self.dim.1 || y0 > self.dim.0 {
-                mask[i] = OUTSIDE;
-                out.iter_mut().for_each(|plane| plane[i] = 0.0);
-                i += 1;
-                continue;
-            }
-            let (along_x, in_step) = lane_weights(&places[0][i..], x0, 1.0);
-            let (along_y, in_row) = lane_weights(&places[1][i..], y0, 0.0);
-            let count = (1..LANES).find(|&lane| !(in_step[lane] & in_row[lane])).unwrap_or(LANES);
-            let mut run = (self.run(x0, y0, &along_x, &along_y))
-                .unwrap_or(Sums { flags: [OUTSIDE; LANES], ..Sums::default() });
-            if run.flags != [0; LANES] {
-                for lane in 0..count {
-                    if run.flags[lane] != 0 {
-                        let [along_x, along_y] = [along_x, along_y].map(|w| w.map(|w| w[lane]));
-                        let own = self.flagged(x0 + lane as isize, y0, along_x, along_y);
-                        (run.value[lane], run.variance[lane]) = (own.value, own.variance);
-                        (run.white[lane], run.flags[lane]) = (own.white, own.flags);
+    fn sums<S: Simd>(&self, simd: S, [x, y]: &[Places; 2], mask: &mut [u16]) -> [Vec<f32>; 3] {
+        let (n, width) = (mask.len(), self.dim.1 as usize);
+        let mut sums = [(); 3].map(|()| vec![0.0; n + SPARE]);
+        let planes = if std::ptr::eq(self.white, self.error) { 2 } else { 3 };
+        let mut start = 0;
+        while start < n {
+            let (shift, row) = (x.pixel[start], y.pixel[start]);
+            let later = x.pixel[start + 1..n].iter().zip(&y.pixel[start + 1..n]);
+            let end = start + 1 + later.take_while(|&(&x, &y)| x == shift && y == row).count();
+            // The stencil of pixel `i` begins at column `x0 + i`.
+            let [x0, y0] = [shift, row].map(|v| v.clamp(-1e9, 1e9) as isize - 1);
+            let within = |i: isize| i.clamp(start as isize, end as isize) as usize;
+            let room = (self.dim.0 - y0 - 3) * self.dim.1 - (SPARE + 3) as isize;
+            let first = within(-x0);
+            let last =
+                if y0 < 0 { first } else { within(room.min(self.dim.1 - 3) - x0).max(first) };
+
+            // The pixels from `first` to `last` have whole stencils, and few have a flag in them.
+            mask[start..end].fill(OUTSIDE);
+            if first < last {
+                let corner = (y0 * self.dim.1 + x0 + first as isize) as usize;
+                let run = Run {
+                    planes: &[self.data, self.error, self.white].map(|p| &p[corner..])[..planes],
+                    width,
+                    length: last - first,
+                    phases: [&x.phase[first..], &y.phase[first..]],
+                    sums: sums.each_mut().map(|line| &mut line[first..]),
+                };
+                run.interpolate(simd);
+                let flags = &mut mask[first..last];
+                flags.fill(0);
+                for row in 0..4 {
+                    let line = &self.mask[corner + row * width..][..flags.len() + 3];
+                    if line.iter().fold(0, |all, flags| all | flags) != 0 {
+                        for (flags, four) in flags.iter_mut().zip(line.windows(4)) {
+                            *flags |= four[0] | four[1] | four[2] | four[3];
+                        }
                     }
                 }
             }
-            let mut results = [[0.0; LANES]; 3];
-            for lane in 0..LANES {
-                let power = |w: &Weights| {
-                    w[0][lane].powi(2)
-                        + w[1][lane].powi(2)
-                        + w[2][lane].powi(2)
-                        + w[3][lane].powi(2)
-                };
-                let own = area * run.variance[lane].sqrt();
-                // An output pixel stands for `area` input pixels, whose variances would add.
-                let white = (area * run.white[lane] / (power(&along_x) * power(&along_y))).sqrt();
-                (results[0][lane], results[1][lane]) = (area * run.value[lane], own);
-                results[2][lane] = if white > own { white } else { own };
+            if mask[start..end].iter().fold(0, |all, flags| all | flags) != 0 {
+                for i in start..end {
+                    if mask[i] != 0 {
+                        let [along_x, along_y] = [x, y].map(|axis| cubic_weights(axis.phase[i]));
+                        let own = self.flagged(x0 + i as isize, y0, along_x, along_y);
+                        (sums[0][i], sums[1][i], sums[2][i]) = (own.value, own.variance, own.white);
+                        mask[i] = own.flags;
+                    }
+                }
             }
-            // The lanes beyond `count` are wrong, and the next run overwrites them.
-            for (plane, results) in out.iter_mut().zip(&results) {
-                put(&mut plane[i..], results);
-            }
-            put(&mut mask[i..], &run.flags);
-            i += count;
+            start = end;
+        }
+        sums
+    }
+}
+
+/// One row of the output: its data, error and white error, and its flags.
+struct Row<'a> {
+    source: &'a Source<'a>,
+    transform: &'a Transform,
+    y: usize,
+    area: f32,
+    planes: [&'a mut [f32]; 3],
+    mask: &'a mut [u16],
+}
+
+impl WithSimd for Row<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { source, transform, y, area, planes: [data, error, white], mask } = self;
+        let ([mut xs, mut ys], n) = (transform.row(y), mask.len());
+        // Vectors read the frame from left to right, so a mirrored row is done backwards.
+        let backwards = xs[0] > xs[n - 1];
+        if backwards {
+            xs.reverse();
+            ys.reverse();
+        }
+        let places = [Places::new(&xs, 1.0), Places::new(&ys, 0.0)];
+        let sums = source.sums(simd, &places, mask);
+        let [values, variances, whites] = sums.each_ref().map(|line| &line[..n]);
+        let [along_x, along_y] = places.each_ref().map(|axis| &axis.phase[..n]);
+        let (data, error, white) = (&mut data[..n], &mut error[..n], &mut white[..n]);
+        for i in 0..n {
+            let own = area * variances[i].sqrt();
+            // An output pixel stands for `area` input pixels, whose variances would add.
+            let plain = (area * whites[i] / (power(along_x[i]) * power(along_y[i]))).sqrt();
+            (data[i], error[i]) = (area * values[i], own);
+            white[i] = if plain > own { plain } else { own };
         }
         if backwards {
-            out.iter_mut().for_each(|plane| plane.reverse());
+            [data, error, white].into_iter().for_each(<[f32]>::reverse);
             mask.reverse();
         }
     }
 }
 
-/// Copies as many of the `lanes` as `out` has room for.
+/// The sum of the squared weights.
 #[inline(always)]
-fn put<T: Copy>(out: &mut [T], lanes: &[T; LANES]) {
-    match out.first_chunk_mut() {
-        Some(whole) => *whole = *lanes,
-        None => out.copy_from_slice(&lanes[..out.len()]),
-    }
+fn power(phase: f32) -> f32 {
+    let [a, b, c, d] = cubic_weights(phase);
+    a * a + b * b + c * c + d * d
 }
 
 /// The frame on the reference's grid, scaled by the ratio of the pixel areas so that flux is kept.
@@ -250,17 +287,14 @@ pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
     let dim = (frame.dim().0 as isize, frame.dim().1 as isize);
     let source = Source { data, error, white, mask, dim };
     let (grid, area) = (transform.grid(), transform.pixel_area() as f32);
-    let [mut data, mut error, mut white] = [(); 3].map(|()| Array2::zeros(grid));
-    let mut mask = Array2::zeros(grid);
+    let [mut data, mut error, mut white] = [(); 3].map(|()| zeros(grid));
+    let mut mask = zeros(grid);
     let rows = Zip::indexed(data.rows_mut()).and(error.rows_mut()).and(white.rows_mut());
     rows.and(mask.rows_mut()).into_par_iter().for_each(|(row, data, error, white, mask)| {
         const ROW_MAJOR: &str = "a new array is row-major";
         let planes = [data, error, white].map(|plane| plane.into_slice().expect(ROW_MAJOR));
         let mask = mask.into_slice().expect(ROW_MAJOR);
-        vectorised(
-            #[inline(always)]
-            || source.row(transform.row(row), area, planes, mask),
-        );
+        dispatch(Row { source: &source, transform, y: row, area, planes, mask });
     });
     Frame::correlated([data, error, white], mask)
 }

@@ -6,7 +6,7 @@ use crate::error::{Result, require};
 use crate::linalg::dot;
 use crate::planes::row;
 use crate::polynomial::powers;
-use crate::simd::{add_scaled, vectorised, weighted_sum};
+use crate::simd::{add_scaled, vectorised, weighted_sums};
 
 /// Separable functions on a square of `2 * radius + 1` pixels.
 ///
@@ -94,13 +94,16 @@ impl Basis {
     ) {
         let (n, width) = (factors.len(), source.ncols());
         let source = &source.to_slice().expect("the source is row-major")[y * width + x..];
-        let mut line = vec![0.0; n.next_multiple_of(8) + 2 * self.radius];
-        for (number, profile) in self.profiles.iter().enumerate() {
-            weighted_sum(&mut line[..n + 2 * self.radius], source, profile, width);
-            for &i in &self.users[number] {
-                let whole_vectors = &mut out[i * stride..][..n.next_multiple_of(8)];
-                weighted_sum(whole_vectors, &line, &self.profiles[self.pairs[i].0], 1);
-            }
+        let whole_vectors = n.next_multiple_of(8);
+        let length = whole_vectors + 2 * self.radius;
+        let mut lines = vec![0.0; self.profiles.len() * length];
+        let mut taps: Vec<_> =
+            self.profiles.iter().enumerate().map(|(i, own)| (i * length, &own[..])).collect();
+        weighted_sums(&mut lines, n + 2 * self.radius, source, &taps, width);
+        for (line, users) in lines.chunks(length).zip(&self.users) {
+            taps.clear();
+            taps.extend(users.iter().map(|&i| (i * stride, &self.profiles[self.pairs[i].0][..])));
+            weighted_sums(out, whole_vectors, line, &taps, 1);
         }
         vectorised(
             #[inline(always)]

@@ -8,7 +8,7 @@ use super::reference::Reference;
 use crate::flags;
 use crate::frame::{Frame, Window};
 use crate::noise::correlation_factor;
-use crate::planes::row;
+use crate::planes::{row, zeros};
 use crate::simd::{correlate, correlate_into, vectorised};
 
 /// `source` convolved with `kernel`, wherever the kernel fits inside it.
@@ -63,43 +63,32 @@ pub fn difference(
 
     let sky_variance = frame.typical_error().powi(2);
     let (rows, columns) = kernel.spans();
-    let mut planes = [(); 4].map(|()| Array2::<f32>::zeros((ny, nx)));
-    let subtract = |(y, mut planes): (&std::ops::Range<usize>, [ArrayViewMut2<f32>; 4])| {
-        let mut factors = Vec::new();
+    let mut planes = [(); 4].map(|()| zeros::<f32>((ny, nx)));
+    let subtract = |(y, planes): (&std::ops::Range<usize>, [ArrayViewMut2<f32>; 4])| {
+        // A band is convolved block by block, and then finished in whole rows, as memory has them.
+        let [mut data, mut error, mut white, mut weight] = planes;
+        let mut factors = vec![0.0; nx];
         for x in &columns {
             let window = Window { y: y.clone(), x: x.clone() };
-            let (own, n) = (kernel.at(window.centre().0, window.centre().1), x.len());
-            let (model, squares) =
-                (part(reference, &reference.image, &window, own.view()), &own * &own);
+            let own = kernel.at(window.centre().0, window.centre().1);
+            let squares = &own * &own;
             let scale = correlation * squares.sum() / centre(&squares, core).sum().max(1e-30);
             let taps = &centre(&squares, core) * scale;
+            let block = s![.., x.clone()];
+            data.slice_mut(block).assign(&part(reference, &reference.image, &window, own.view()));
             let variance = part(reference, &reference.variance, &window, taps.view());
-            let factor = own.sum().recip();
-            factors.push(factor);
-            for (i, y) in y.clone().enumerate() {
-                let [data, error, white, weight] = planes.each_mut().map(|plane| {
-                    &mut plane.as_slice_mut().expect("planes are row-major")[i * nx + x.start..]
-                        [..n]
-                });
-                let [model, variance] = [&model, &variance].map(|block| &row(block.view(), i)[..n]);
-                let [values, errors, whites] =
-                    [frame.data.view(), frame.error.view(), frame.white_error()]
-                        .map(|plane| &row(plane, y)[x.start..][..n]);
-                let mask = &row(mask.view(), y)[x.start..][..n];
-                vectorised(
-                    #[inline(always)]
-                    || {
-                        for k in 0..n {
-                            data[k] = values[k] - model[k];
-                            error[k] = factor * (errors[k] * errors[k] + variance[k]).sqrt();
-                            white[k] = factor * whites[k];
-                            // Weights from a pixel's own counts would favour those that fell low.
-                            let expected = sky_variance + variance[k] + slope * model[k].max(0.0);
-                            weight[k] = f32::from(flags::measured(mask[k])) / expected;
-                        }
-                    },
-                );
-            }
+            error.slice_mut(block).assign(&variance);
+            factors[x.clone()].fill(own.sum().recip());
+        }
+        for (i, y) in y.clone().enumerate() {
+            let out = [&mut data, &mut error, &mut white, &mut weight]
+                .map(|plane| plane.row_mut(i).into_slice().expect("planes are row-major"));
+            let own = [frame.data.view(), frame.error.view(), frame.white_error()];
+            let (own, mask) = (own.map(|plane| row(plane, y)), row(mask.view(), y));
+            vectorised(
+                #[inline(always)]
+                || finish(out, own, mask, &factors, (sky_variance, slope)),
+            );
         }
         factors
     };
@@ -118,9 +107,30 @@ pub fn difference(
     background(&mut data, weight);
     crate::planes::update(&mut data, |y, line| {
         let band = rows.partition_point(|band| band.end <= y);
-        for (x, factor) in columns.iter().zip(&factors[band]) {
-            line[x.clone()].iter_mut().for_each(|value| *value *= factor);
-        }
+        line.iter_mut().zip(&factors[band]).for_each(|(value, factor)| *value *= factor);
     });
     Frame::correlated([data, error, white], mask)
+}
+
+/// One row of a difference. `data` and `error` come holding the model and its variance.
+#[inline(always)]
+fn finish(
+    [data, error, white, weight]: [&mut [f32]; 4],
+    [values, errors, whites]: [&[f32]; 3],
+    mask: &[u16],
+    factors: &[f32],
+    (sky_variance, slope): (f32, f32),
+) {
+    // Weights from a pixel's own counts would favour those that fell low.
+    for ((weight, &flags), (model, variance)) in
+        weight.iter_mut().zip(mask).zip(data.iter().zip(&*error))
+    {
+        let expected = sky_variance + variance + slope * model.max(0.0);
+        *weight = f32::from(flags::measured(flags)) / expected;
+    }
+    data.iter_mut().zip(values).for_each(|(model, value)| *model = value - *model);
+    for ((variance, own), factor) in error.iter_mut().zip(errors).zip(factors) {
+        *variance = factor * (own * own + *variance).sqrt();
+    }
+    white.iter_mut().zip(whites).zip(factors).for_each(|((out, own), factor)| *out = factor * own);
 }

@@ -13,7 +13,7 @@ use crate::flags;
 use crate::frame::Frame;
 use crate::linalg::Solver;
 use crate::planes::{flat_mut, row};
-use crate::simd::{add_gram, correlate, dot, vectorised};
+use crate::simd::{add_gram, cross_correlate, dot, vectorised};
 
 /// The background's terms: 1, x and y.
 const PLANE: usize = 3;
@@ -39,11 +39,11 @@ pub struct Sums {
 
 impl Site<'_> {
     /// The reference under the tile and its border.
-    fn source(&self) -> Array2<f64> {
+    fn source(&self) -> ArrayView2<'_, f32> {
         let (window, border) = (&self.tile.window, 2 * self.basis.radius);
         let (rows, columns) =
             (window.y.start..window.y.end + border, window.x.start..window.x.end + border);
-        self.reference.image.slice(s![rows, columns]).mapv(f64::from)
+        self.reference.image.slice(s![rows, columns])
     }
 
     fn plane_terms(&self, y: usize, x: usize) -> [f64; PLANE] {
@@ -58,7 +58,7 @@ impl Site<'_> {
 
     /// The matrix of the pixels that have a `weight`, for a frame with these `values`.
     fn products(&self, weight: ArrayView2<f32>, values: ArrayView2<f64>) -> Array2<f64> {
-        let (n, source) = (self.basis.count(), self.source());
+        let (n, source) = (self.basis.count(), widened(self.source()));
         let (columns, height) = (n + PLANE + 1, HELD + weight.ncols().next_multiple_of(16) + 8);
         let (mut design, mut filled) = (vec![0.0; columns * height], 0);
         let mut matrix = Array2::zeros((columns, columns));
@@ -109,7 +109,7 @@ impl Site<'_> {
         self.keep(&mut sums, measured.view());
 
         let weight = sums.weight.mapv(f64::from);
-        sums.values = frame.data.slice(window.slice()).mapv(f64::from);
+        sums.values = widened(frame.data.slice(window.slice()));
         let mut weighted = &weight * &sums.values;
         sums.values -= weighted.sum() / weight.sum().max(f64::MIN_POSITIVE);
         vectorised(
@@ -122,7 +122,7 @@ impl Site<'_> {
             },
         );
         // Every basis function's right-hand side follows from this one cross-correlation.
-        let mut cross = correlate(self.source().view(), weighted.view());
+        let mut cross = cross_correlate(self.source(), weighted.view());
         let mut rhs: Vec<f64> =
             (0..n).map(|i| dot(self.basis.function(i), flat_mut(&mut cross))).collect();
         let xs: Vec<f64> = (0..window.x.len()).map(|x| self.plane_terms(0, x)[1]).collect();
@@ -186,6 +186,11 @@ impl Site<'_> {
             pixels,
         })
     }
+}
+
+/// Row by row, which is several times faster than `mapv` on a part of an image.
+fn widened(part: ArrayView2<f32>) -> Array2<f64> {
+    Zip::from(part).map_collect(|&value| f64::from(value))
 }
 
 fn count(weight: &Array2<f32>) -> usize {

@@ -52,6 +52,7 @@ pub fn clear_pixels(
 
 /// Some of the values whose `weight` is not zero.
 fn sample(values: &Array2<f32>, weight: &Array2<f32>) -> Vec<f32> {
-    let pixels = values.iter().zip(weight).step_by(13);
+    let [values, weight] = [values, weight].map(|a| a.as_slice().expect("planes are row-major"));
+    let pixels = values.iter().step_by(13).zip(weight.iter().step_by(13));
     pixels.filter(|pixel| *pixel.1 > 0.0).map(|pixel| *pixel.0).collect()
 }

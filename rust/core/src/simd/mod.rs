@@ -4,21 +4,23 @@
 //! time. `CROWDIA_SIMD=scalar` in the environment forces the plain code.
 
 mod correlate;
+mod cross;
 mod gram;
 mod math;
 mod sort;
 mod sums;
 
 pub use correlate::{correlate, correlate_into};
+pub use cross::cross_correlate;
 pub use gram::add_gram;
 pub use math::{decay, ln};
 pub use sort::{sort_columns, sorting_network};
-pub use sums::{add_scaled, dot, weighted_sum};
+pub use sums::{add_scaled, dot, weighted_sum, weighted_sums};
 
 use std::sync::LazyLock;
 
 use pulp::bytemuck::{self, Pod};
-use pulp::{Arch, Simd};
+use pulp::{Arch, Simd, WithSimd};
 
 static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("CROWDIA_SIMD").as_deref() {
     Ok("scalar") => Arch::Scalar,
@@ -29,6 +31,11 @@ static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("CROWDIA_SIMD
 /// Only inlined code gains, so mark the closure, and what it calls, `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorised<R>(work: impl FnOnce() -> R) -> R {
+    ARCH.dispatch(work)
+}
+
+/// Runs `work` that is written for vectors of any width.
+pub fn dispatch<W: WithSimd>(work: W) -> W::Output {
     ARCH.dispatch(work)
 }
 

@@ -58,6 +58,85 @@ impl<T: Real> WithSimd for WeightedSum<'_, T> {
     }
 }
 
+/// [`weighted_sum`] of `length` values with each set of `taps`, into the place in `out` that goes
+/// with it. The sets share their loads from `source`.
+pub fn weighted_sums(
+    out: &mut [f64],
+    length: usize,
+    source: &[f64],
+    taps: &[(usize, &[f64])],
+    step: usize,
+) {
+    ARCH.dispatch(WeightedSums { out, length, source, taps, step });
+}
+
+struct WeightedSums<'a> {
+    out: &'a mut [f64],
+    length: usize,
+    source: &'a [f64],
+    taps: &'a [(usize, &'a [f64])],
+    step: usize,
+}
+
+impl WeightedSums<'_> {
+    #[inline(always)]
+    fn block<S: Simd, const SETS: usize, const VECTORS: usize>(
+        &mut self,
+        simd: S,
+        start: usize,
+    ) -> usize {
+        let (width, count) = (VECTORS * f64::lanes::<S>(), self.taps[0].1.len());
+        let taps: [_; SETS] = std::array::from_fn(|set| &self.taps[set].1[..count]);
+        let mut sums = [[simd.splat_f64s(0.0); VECTORS]; SETS];
+        for t in 0..count {
+            let values = &self.source[start + t * self.step..][..width];
+            for (sums, taps) in sums.iter_mut().zip(taps) {
+                let tap = simd.splat_f64s(taps[t]);
+                for (i, sum) in sums.iter_mut().enumerate() {
+                    *sum = simd.mul_add_e_f64s(tap, f64::load::<S>(values, i), *sum);
+                }
+            }
+        }
+        for (sums, (place, _)) in sums.iter().zip(self.taps) {
+            f64::store::<S>(&mut self.out[place + start..], sums);
+        }
+        start + width
+    }
+
+    /// The first `SETS` sets, which it then drops.
+    #[inline(always)]
+    fn sets<S: Simd, const SETS: usize>(&mut self, simd: S) {
+        let (n, lanes, mut done) = (self.length, f64::lanes::<S>(), 0);
+        while done < n {
+            done = if n >= 3 * lanes && n - done > lanes {
+                self.block::<S, SETS, 3>(simd, done.min(n - 3 * lanes))
+            } else if n >= lanes {
+                self.block::<S, SETS, 1>(simd, done.min(n - lanes))
+            } else {
+                self.block::<_, SETS, 1>(pulp::Scalar::new(), done)
+            };
+        }
+        self.taps = &self.taps[SETS..];
+    }
+}
+
+impl WithSimd for WeightedSums<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        loop {
+            match self.taps.len() {
+                0 => return,
+                1 => self.sets::<S, 1>(simd),
+                2 => self.sets::<S, 2>(simd),
+                3 | 5 | 6 => self.sets::<S, 3>(simd),
+                _ => self.sets::<S, 4>(simd),
+            }
+        }
+    }
+}
+
 pub fn add_scaled<T: Real>(sums: &mut [T], factor: T, values: &[T]) {
     vectorised(
         #[inline(always)]
@@ -87,6 +166,20 @@ pub fn dot<T: Real + Into<f64>>(a: &[T], b: &[T]) -> f64 {
 mod tests {
     use super::*;
     use crate::testing::normal_noise;
+
+    #[test]
+    fn several_sums_at_once_match_the_single_ones() {
+        let source: Vec<f64> = normal_noise((1, 200), 3).iter().map(|&v| v.into()).collect();
+        for (sets, n) in (0..10).flat_map(|sets| (0..70).map(move |n| (sets, n))) {
+            let taps: Vec<_> = (0..sets).map(|set| (set * n, &source[set..set + 3])).collect();
+            let (mut all, mut one) = (vec![0.0; sets * n], vec![0.0; n]);
+            weighted_sums(&mut all, n, &source, &taps, 9);
+            for (place, taps) in taps {
+                weighted_sum(&mut one, &source, taps, 9);
+                assert!(one.iter().zip(&all[place..]).all(|(a, b)| (a - b).abs() < 1e-12));
+            }
+        }
+    }
 
     #[test]
     fn weighted_sum_matches_the_plain_sum() {
