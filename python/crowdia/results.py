@@ -124,9 +124,10 @@ class Field:
         """For these rows of the catalogue, the number of the epoch and its three stamps."""
         file = products.open_product(self.path / "stamps.fits")
         ids, epochs = products.array_of(file, "SOURCES").T
-        at = products.rows_of(file, ids, self.sources["source_id"][rows])
+        places = {number: row for row, number in enumerate(ids.tolist())}
+        at = products.rows_of(file, places.get, self.sources["source_id"][rows])
         unit = products.extension(file, "STAMPS")
-        return epochs[at], products.mapped(file, unit, ">f4", unit.shape)[at].astype(np.float32)
+        return epochs[at], products.items(file, unit, ">f4", unit.shape[1:], at).astype(np.float32)
 
     def light_curve(
         self,

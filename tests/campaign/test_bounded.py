@@ -1,6 +1,7 @@
 """Threads, memory, open files and storage change what a run costs, not what it gives."""
 
 import resource
+import sys
 import threading
 import tracemalloc
 from contextlib import closing
@@ -17,6 +18,7 @@ from crowdia.campaign.budget import Budget
 from crowdia.campaign.executors import Threads
 from crowdia.campaign.ledger import Ledger
 from crowdia.campaign.workshop import Task, Workshop
+from crowdia.io import lightcurves
 from crowdia.stages import pile
 from crowdia.stages.combine import combine_pile
 from crowdia.stages.pile import Pile
@@ -162,3 +164,20 @@ def test_a_wrong_budget_is_refused_before_anything_is_written(raw, tmp_path, giv
     with pytest.raises(crowdia.ConfigError, match="give at least 300MB"):
         run(raw, tmp_path / "out", memory=given)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the kernel's count of bytes")
+def test_one_curve_is_read_without_the_others(tmp_path):
+    def bytes_read():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    path, ids, epochs = tmp_path / "curves.fits", 3 * np.arange(1000), 500
+    flux = ids[:, None] + np.linspace(0, 1, epochs)
+    with lightcurves.writer(path, len(ids), ["a"] * epochs, ["R"] * epochs, "") as add:
+        add(source_id=ids[:, None], flux=flux)
+    before = bytes_read()
+    found = lightcurves.read(path, ids[[999, 0, 400]])
+    assert found.nbytes < bytes_read() - before < 0.05 * path.stat().st_size
+    np.testing.assert_array_equal(found["flux"], np.float32(flux[[999, 0, 400]]))
+    with pytest.raises(crowdia.InputError, match="no source 4,"):
+        lightcurves.read(path, np.array([3, 4]))

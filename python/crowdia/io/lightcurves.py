@@ -4,7 +4,9 @@ Rows are sorted by source and then by time, and every source has a row for every
 """
 
 import contextlib
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -88,8 +90,20 @@ def read(path: Path, ids: NDArray[Any]) -> NDArray[Any]:
     epochs = int(unit.values.number("EPOCHS") or 0)
     if not epochs or unit.shape[0] % epochs or unit.shape[1] != dtype.itemsize:
         raise file.refusal("its table has been edited; delete it, and run crowdia again")
-    rows = products.mapped(file, unit, dtype, (unit.shape[0] // epochs, epochs))
-    return np.asarray(rows[products.rows_of(file, rows["source_id"][:, 0], ids)])
+    sources = range(unit.shape[0] // epochs)
+    with path.open("rb") as stream:
+
+        @cache
+        def id_of(row: int) -> int:
+            stream.seek(unit.offset + row * epochs * dtype.itemsize)
+            return int(np.frombuffer(stream.read(dtype.itemsize), dtype)["source_id"][0])
+
+        def find(number: int) -> int | None:
+            row = bisect_left(sources, number, key=id_of)
+            return row if row in sources and id_of(row) == number else None
+
+        rows = products.rows_of(file, find, ids)
+    return products.items(file, unit, dtype, (epochs,), rows)
 
 
 def columns(rows: NDArray[Any]) -> dict[str, Any]:

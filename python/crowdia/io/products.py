@@ -1,9 +1,8 @@
 """The FITS files that crowdia writes: frames, with any further arrays and values."""
 
 import json
-import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -162,22 +161,28 @@ def array_of(file: File, name: str) -> NDArray[Any]:
     return file.pixels(extension(file, name))
 
 
-def mapped(file: File, unit: Unit, dtype: DTypeLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    """The data of an HDU, of which only the parts that are used are read."""
-    if not math.prod(shape):
-        return np.empty(shape, dtype)
-    return np.asarray(np.memmap(file.path, dtype, "r", unit.offset, shape))
+def items(
+    file: File, unit: Unit, dtype: DTypeLike, shape: tuple[int, ...], numbers: NDArray[np.intp]
+) -> NDArray[Any]:
+    """Some of the arrays of `shape` that an HDU consists of. A memory map would read more."""
+    found = np.empty((len(numbers), *shape), dtype)
+    with file.path.open("rb") as stream:
+        for item, number in zip(found, numbers.tolist(), strict=True):
+            stream.seek(unit.offset + number * item.nbytes)
+            if stream.readinto(item.reshape(-1).view(np.uint8).data) < item.nbytes:
+                raise file.refusal("it is cut short; delete it, and run crowdia again")
+    return found
 
 
-def rows_of(file: File, stored: NDArray[Any], ids: NDArray[Any]) -> NDArray[np.intp]:
-    """Where each of the sources `ids` is among those that are `stored` in the file."""
-    rows = {number: row for row, number in enumerate(stored.tolist())}
-    try:
-        return np.array([rows[number] for number in ids.tolist()], np.intp)
-    except KeyError as error:
+def rows_of(file: File, find: Callable[[int], int | None], ids: NDArray[Any]) -> NDArray[np.intp]:
+    """Where the file has each of the sources `ids`, which `find` tells for one."""
+    rows = [find(number) for number in ids.tolist()]
+    if None in rows:
+        missing = ids[rows.index(None)]
         raise file.refusal(
-            f"it has no source {error}, so it is of another run; open the folder again"
-        ) from None
+            f"it has no source {missing}, so it is of another run; open the folder again"
+        )
+    return np.array(rows, np.intp)
 
 
 def frame_of(file: File) -> Frame:
