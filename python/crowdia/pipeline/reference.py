@@ -1,8 +1,7 @@
-"""The steps that select the frames of each filter, and stack the best into its reference."""
+"""The steps that choose the best frames of each filter, and stack them into its reference."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,13 +14,13 @@ from crowdia.engine.context import Context
 from crowdia.engine.keys import Product
 from crowdia.engine.steps import step
 from crowdia.engine.tasks import Failure, Result, Task
-from crowdia.ingest.inventory import first_batch
 from crowdia.pipeline import first_keys
-from crowdia.pipeline.align import Aligned, AlignedFrames
+from crowdia.pipeline.align import Aligned
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
 from crowdia.pipeline.request import Request
-from crowdia.products.frames import FrameMetrics, Verdicts
+from crowdia.pipeline.selection import Selection
+from crowdia.products.frames import Verdicts
 from crowdia.records import Floats
 from crowdia.stages import stored
 from crowdia.stages.coadd import reference
@@ -30,60 +29,6 @@ from crowdia.stages.coadd.frame_stack import FrameStack
 log = logging.getLogger(__name__)
 
 _LOADED = Cache(2)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The frames that are good enough to be subtracted, by filter."""
-
-    filters: Mapping[str, tuple[Aligned, ...]]
-
-
-@step(version=1, settings=("selection",))
-def select_frames(context: Context, aligned: AlignedFrames, verdicts: Verdicts) -> Selection:
-    """Reject frames that are off the grid, clouded, trailed or out of focus."""
-    settings = context.config.selection
-    filters: dict[str, list[Aligned]] = defaultdict(list)
-    for frame in aligned.frames:
-        if (overlap := frame.placement.overlap) < settings.min_overlap:
-            reason = f"only {overlap:.0%} of it is on the reference; see selection.min_overlap"
-            verdicts.reject(frame.file, reason)
-        else:
-            filters[frame.file.filter].append(frame)
-    good = {name: tuple(_good(frames, settings, verdicts)) for name, frames in filters.items()}
-    return Selection({name: frames for name, frames in good.items() if frames})
-
-
-def _good(
-    frames: list[Aligned], settings: sections.Selection, verdicts: Verdicts
-) -> Iterator[Aligned]:
-    """Frames are judged against the medians of the first run, so later ones change no verdict."""
-
-    def rate(frame: Aligned) -> float:
-        return frame.placement.transform.flux_ratio / (frame.file.exposure.seconds or 1.0)
-
-    first = set(first_batch(frame.file for frame in frames))
-    usual_rate = np.median([rate(frame) for frame in frames if frame.file in first])
-    usual_fwhm = np.median([frame.seeing.minor for frame in frames if frame.file in first])
-    for frame in frames:
-        (major, minor), clear = frame.seeing, float(rate(frame) / usual_rate)
-        verdicts.measured(frame.file, FrameMetrics(transparency=clear))
-        if clear < settings.min_transparency:
-            cause, limit = (
-                f"clouded: its stars have {clear:.1%} of their usual flux",
-                "min_transparency",
-            )
-        elif major > settings.max_elongation * minor:
-            cause, limit = f"trailed: its stars are {major:.1f} by {minor:.1f} px", "max_elongation"
-        elif minor > settings.max_seeing * usual_fwhm:
-            cause, limit = (
-                f"bad seeing or focus: FWHM {minor:.1f} px against {usual_fwhm:.1f}",
-                "max_seeing",
-            )
-        else:
-            yield frame
-            continue
-        verdicts.reject(frame.file, f"{cause}; see selection.{limit}")
 
 
 class ReferenceChoice(Result):

@@ -8,7 +8,7 @@ from crowdia.config.sections import Stack
 from crowdia.engine.context import Context
 from crowdia.engine.steps import step
 from crowdia.pipeline.align import Aligned
-from crowdia.pipeline.reference import Selection
+from crowdia.pipeline.selection import Selection
 
 MINUTES_A_DAY = 1440
 

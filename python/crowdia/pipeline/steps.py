@@ -28,6 +28,7 @@ from crowdia.pipeline import (
     quality,
     reference,
     search,
+    selection,
     series,
     sorting,
     stacks,
@@ -64,7 +65,7 @@ STEPS: Steps = (
             grid.choose_grid,
             align.align_frames,
             astrometry.vote_on_astrometry,
-            reference.select_frames,
+            selection.select_frames,
             reference.choose_reference_frames,
             reference.build_references,
             # Image subtraction.
