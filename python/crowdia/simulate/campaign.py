@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from crowdia.io.headers import notation
 from crowdia.io.tables.ecsv import write_table
 from crowdia.records import Floats
 from crowdia.simulate.camera import Camera, tracks
+from crowdia.simulate.hardships import Hardships
 from crowdia.simulate.optics import Optics, bulge, scatter_stars
 
 if TYPE_CHECKING:
@@ -67,6 +68,9 @@ class Campaign:
     calibrations: int = 5
     #: Whether there are detector defects, saturated stars and cosmic rays in the science frames.
     flawed: bool = True
+    #: The range of the sky's level, in ADU.
+    sky: tuple[float, float] = (300.0, 900.0)
+    hardships: Hardships = field(default_factory=Hardships)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,21 +98,25 @@ class Campaign:
                 elongation=rng.uniform(1, 1.12),
                 angle=rng.uniform(0, 2 * np.pi),
                 variation=0.1,
+                smear=self.hardships.smear(self._rng(6, number), number),
             )
             pointing = rng.normal(0, [self.dither, self.dither, 5e-4 * self.dither])
             if number == 0:
                 pointing *= 0.0  # The first frame defines the grid.
+            pointing[:2] += self.hardships.drift * number / self.epochs * np.array([0.8, 0.6])
+            if self.hardships.flip and 2 * number >= self.epochs:
+                pointing[2] += np.pi
             x, y, rotation = pointing.tolist()
             mjd = round(float(FIRST_NIGHT + night + 0.85 + 0.3 * order), 7)
             visits.append(
-                Visit(mjd, optics, (x, y), rotation, rng.uniform(0.7, 1.0), rng.uniform(300, 900))
+                Visit(mjd, optics, (x, y), rotation, rng.uniform(0.7, 1.0), rng.uniform(*self.sky))
             )
         return visits
 
     @cached_property
     def stars(self) -> Floats:
         """The constant stars, a few of them saturated."""
-        margin = 5 * self.dither + 16
+        margin = 5 * self.dither + 16 + self.hardships.drift
         count = int(self.density * (self.size + 2 * margin) ** 2)
         stars = scatter_stars(self._rng(2), count, self.shape, 150.0, 4e5, margin)
         if self.flawed:
@@ -135,6 +143,8 @@ class Campaign:
             at = np.where(
                 distance < 22, np.clip([x, y] + away * 22 / distance, edge, self.size - edge), at
             )
+        if self.hardships.anywhere:
+            at = self._anywhere(at)
         kinds = [KINDS[number % len(KINDS)] for number in range(self.variables)]
         periods, fluxes = np.full(self.variables, np.nan), np.empty((self.variables, self.epochs))
         for number, kind in enumerate(kinds):
@@ -162,6 +172,42 @@ class Campaign:
             fluxes[number] = amplitude * (rng.uniform(0.2, 2.0) + shape)
         return at, kinds, periods, fluxes
 
+    def _anywhere(self, at: Floats) -> Floats:
+        """One variable in six moves into a blend, one to an edge, and one beside a bright star."""
+        rng, fwhm, at = self._rng(7), np.sqrt(np.prod(self.seeing)), at.copy()
+        inner = self.stars[
+            np.all((self.stars[:, :2] > 12) & (self.stars[:, :2] < self.size - 12), 1)
+        ]
+        brightest = inner[np.argsort(-inner[:, 2]), :2]
+        for number in range(len(at)):
+            direction = np.exp(2j * np.pi * rng.random())
+            step = fwhm * np.array([direction.real, direction.imag])
+            if number % 6 == 0:
+                at[number] = at[number - 1] + rng.uniform(1, 2) * step
+            elif number % 6 == 1:
+                at[number, number // 6 % 2] = rng.uniform(1, 2) * fwhm
+            elif number % 6 == 2:
+                at[number] = brightest[number // 6 % len(brightest)] + rng.uniform(3, 5) * step
+        return at
+
+    def _displacements(self, number: int, count: int) -> Floats:
+        """How far refraction and proper motion have moved each of `count` stars in an epoch."""
+        rng, hardships = self._rng(8), self.hardships
+        colour, speed = rng.normal(size=(count, 1)), rng.normal(size=(count, 2))
+        speed *= (rng.random((count, 1)) < 0.05) / np.linalg.norm(speed, axis=1, keepdims=True)
+        # The hour angle runs through each night, and the parallactic angle with it.
+        hour = 2 * (self.visits[number].mjd - FIRST_NIGHT - 0.85) % 2 / 0.3 - 1
+        refracted = np.sqrt(3) * hardships.refraction * np.array([hour, 0.3 * hour**2])
+        return np.asarray(colour * refracted + hardships.motion * number / self.epochs * speed)
+
+    @cached_property
+    def _flat_error(self) -> Floats:
+        return self.hardships.flat_error(self._rng(9), self.shape)
+
+    @cached_property
+    def _fringes(self) -> Floats:
+        return self.hardships.fringe_pattern(self._rng(10), self.shape)
+
     def _moved(self, points: Floats, visit: Visit, back: bool = False) -> Floats:
         """Rows of x and y, from the first frame's pixels to those of `visit`, or `back`."""
         centre, turn = 0.5 * (self.size - 1), np.exp(1j * visit.rotation)
@@ -173,12 +219,16 @@ class Campaign:
         """What falls on the detector in an epoch, in ADU."""
         visit, (at, _, _, fluxes) = self.visits[number], self._variables
         stars = np.vstack([self.stars, np.column_stack([at, fluxes[:, number]])])
-        stars[:, :2] = self._moved(stars[:, :2], visit)
+        stars[:, :2] = self._moved(stars[:, :2] + self._displacements(number, len(stars)), visit)
         pixels = self._moved(
             np.indices(self.shape)[::-1].transpose(1, 2, 0).astype(float), visit, back=True
         )
         galaxy = bulge(pixels[..., 0], pixels[..., 1], self.shape, 1500)
-        return visit.sky + visit.transparency * (visit.optics.render(stars, self.shape) + galaxy)
+        rng = self._rng(11, number)
+        clear = visit.transparency * self.hardships.transmission(rng, number, self.shape)
+        # Fringes come from the airglow's lines, whose share of the sky changes.
+        sky = visit.sky * (1 + rng.uniform(0.3, 1) * self._fringes)
+        return sky + clear * (visit.optics.render(stars, self.shape) + galaxy)
 
     def photon_limit(self, number: int, light: Floats, positions: Floats) -> Floats:
         """The least error that a flux at each position can have in an epoch.
@@ -186,9 +236,11 @@ class Campaign:
         It is the Cramer-Rao bound: 1 / sqrt(sum(PSF^2 / variance)), with the true PSF and sky.
         """
         visit, camera, limits = self.visits[number], self.camera, []
+        reach = 10 + visit.optics.reach
         for x, y in self._moved(positions, visit):
             columns, rows = (
-                np.arange(max(int(v) - 10, 0), min(int(v) + 12, self.size)) for v in (x, y)
+                np.arange(max(int(v) - reach, 0), min(int(v) + reach + 2, self.size))
+                for v in (x, y)
             )
             at = np.ix_(rows, columns)
             star = (
@@ -251,7 +303,13 @@ class Campaign:
             "CD2_2": cos,
         }
         header = self.header("object", visit.mjd, SECONDS) | wcs
-        return f"bulge_{number:04}", self.camera.expose(rng, light, SECONDS, cosmic_rays), header
+        hot = self.hardships.hot_pixels(self._rng(12), self._rng(13, number), self.shape)
+        counts = self.camera.expose(rng, light * self._flat_error + hot, SECONDS, cosmic_rays)
+        if self.hardships.interpolated:
+            exposed = np.pad(counts[:, : self.size].astype(float), 1, "edge")
+            four = exposed[1:, 1:] + exposed[1:, :-1] + exposed[:-1, 1:] + exposed[:-1, :-1]
+            counts[:, : self.size] = np.rint(four[1:, 1:] / 4)
+        return f"bulge_{number:04}", counts, header
 
     def write(self, folder: Path, progress: Callable[[str, int, int], None] | None = None) -> Table:
         """Write the frames to ``folder/raw`` and the truth beside it, and give the truth."""

@@ -1,6 +1,6 @@
 """Simulated PSFs, star fields and a galaxy's bulge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,20 @@ class Optics:
     angle: float = 0.0
     #: The fraction by which the width changes across the frame, in the direction of `angle`.
     variation: float = 0.0
+    #: What all of that is convolved with, such as a trail or a ring: an odd square of unit sum.
+    smear: Floats | None = field(default=None, compare=False)
+
+    @property
+    def reach(self) -> int:
+        """How far the smear carries light, in pixels."""
+        return 0 if self.smear is None else len(self.smear) // 2
+
+    def _smeared(self, image: Floats) -> Floats:
+        """Light within `reach` of the edge wraps around."""
+        if self.smear is None:
+            return image
+        spectrum = np.fft.rfft2(image) * np.fft.rfft2(self.smear, image.shape)
+        return np.roll(np.fft.irfft2(spectrum, image.shape), (-self.reach, -self.reach), (0, 1))
 
     def _gaussians(self, side: int) -> list[tuple[float, Floats, Floats]]:
         """Each part's flux, covariance and offset, for the narrowest PSF (-1) or the widest (1)."""
@@ -55,7 +69,13 @@ class Optics:
     def star(
         self, x: float, y: float, columns: NDArray[Any], rows: NDArray[Any], shape: Shape
     ) -> Floats:
-        """A star of unit flux on the given pixels of a frame of `shape`."""
+        """A star of unit flux on the given consecutive pixels of a frame of `shape`."""
+        if not (len(rows) and len(columns)):
+            return np.zeros((len(rows), len(columns)))
+        wanted = tuple(slice(self.reach, self.reach + len(one)) for one in (rows, columns))
+        rows, columns = (
+            np.arange(one[0] - self.reach, one[-1] + self.reach + 1) for one in (rows, columns)
+        )
         offsets = np.stack(np.meshgrid(columns - x, rows - y), axis=-1)
         share, image = (
             self._wide_share(np.array(x), np.array(y), shape),
@@ -71,7 +91,7 @@ class Optics:
                     * np.exp(-0.5 * exponent)
                     / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
                 )
-        return image
+        return self._smeared(image)[wanted]
 
     def render(self, stars: Floats, shape: Shape) -> Floats:
         """The light of `stars`, which are rows of x, y and flux."""
@@ -100,7 +120,7 @@ class Optics:
                     part * np.exp(-1j * float(dx) * kx) * np.exp(-1j * float(dy) * ky)
                 )
             spectrum += np.fft.rfft2(drawn) * transfer
-        image = 4 * np.fft.irfft2(spectrum, (height, width))[::2, ::2]
+        image = self._smeared(4 * np.fft.irfft2(spectrum, (height, width))[::2, ::2])
         return np.maximum(image[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN], 0.0)
 
 
