@@ -127,7 +127,7 @@ def test_a_frame_with_a_ghost_of_every_star_is_flagged(tmp_path):
     assert list(np.flatnonzero(flags & crowdia.PointFlag.POOR_EPOCH)) == [9]
 
 
-def test_clouded_trailed_and_foreign_frames_are_rejected(tmp_path):
+def test_clouded_and_foreign_frames_are_rejected_and_a_trailed_one_is_used(tmp_path):
     def spoil(i, light):
         smeared = np.mean([np.roll(light, step, 1) for step in range(14)], axis=0)
         return {3: 0 * light + 400, 7: smeared}.get(i, light)
@@ -136,8 +136,9 @@ def test_clouded_trailed_and_foreign_frames_are_rejected(tmp_path):
         return field(2200, SIZE, 7, margin=40) if i == 11 else stars
 
     results = reduce(tmp_path, move=other, spoil=spoil)
-    assert list(np.flatnonzero(results.frames["status"] == "rejected")) == [3, 7, 11]
-    assert all(results.frames["reason"][[3, 7, 11]])
+    assert list(np.flatnonzero(results.frames["status"] == "rejected")) == [3, 11]
+    assert "clouded" in results.frames["reason"][3]
+    assert "another field" in results.frames["reason"][11]
     assert len(clean(results)) == 0
 
 
