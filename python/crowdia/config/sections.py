@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from crowdia.io.headers.rules import Input
-from crowdia.settings import Count, Degree, Fraction, NotNegative, Positive, Settings
+from crowdia.settings import ADDED, Count, Degree, Fraction, NotNegative, Positive, Settings
 
 
 class Calibration(Settings):
@@ -87,12 +87,14 @@ class Selection(Settings):
 
     min_overlap: Fraction = 0.1
     """The least share of a frame that must lie on the reference."""
-    min_transparency: Fraction = 0.1
-    """The lowest count rate of the stars, as a fraction of the series' median."""
-    max_elongation: Annotated[float, Field(ge=1)] = 2.5
-    """The largest ratio of the stars' major to their minor axis."""
-    max_seeing: Annotated[float, Field(ge=1)] = 3.0
-    """The largest FWHM, as a multiple of the series' median."""
+    min_signal_to_noise: Annotated[Fraction, ADDED] = 0.05
+    """The lowest signal-to-noise ratio of a faint star, as a fraction of the series' median."""
+    min_transparency: Fraction | None = None
+    """The lowest count rate of the stars, as a fraction of the series' median. Unset: any."""
+    max_elongation: Annotated[float, Field(ge=1)] | None = None
+    """The largest ratio of the stars' major to their minor axis. Unset: any."""
+    max_seeing: Annotated[float, Field(ge=1)] | None = None
+    """The largest FWHM, as a multiple of the series' median. Unset: any."""
 
 
 class Reference(Settings):

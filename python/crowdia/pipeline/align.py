@@ -16,6 +16,7 @@ from crowdia.pipeline import first_keys
 from crowdia.pipeline.calibrate import Calibrated
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid, stars_of
+from crowdia.pipeline.reasons import why_unmatched
 from crowdia.products.frames import FrameMetrics, Verdicts
 from crowdia.records import Seeing, Warp
 from crowdia.stages.align.grid import FrameStars, Grid
@@ -111,15 +112,18 @@ def align_frames(
         )
 
     aligned, outcomes = [], context.run(map(task, field.frames), len(field.frames))
+    failed = {}
     for frame, outcome in zip(field.frames, outcomes, strict=True):
         result = outcome.result
         if isinstance(result, Failure):
-            reason = f"cannot be aligned: {result.failure}; is it clouded, or of another field?"
-            verdicts.reject(frame.file, reason)
+            failed[frame] = result.failure
             continue
         fit = result.transform
         verdicts.measured(frame.file, FrameMetrics(stars=fit.stars, residual=fit.residual))
         aligned.append(Aligned(frame, result, grid.grid.wcs, outcome.key))
+    others = [one.calibrated for one in aligned]
+    for frame, failure in failed.items():
+        verdicts.reject(frame.file, f"cannot be aligned: {failure}; {why_unmatched(frame, others)}")
     return AlignedFrames(tuple(aligned), grid.grid.wcs)
 
 

@@ -154,8 +154,9 @@ class Calibrated:
     #: The number of its stars, and their widths.
     stars: int
     seeing: Seeing | None
-    #: The typical error of a pixel.
+    #: The typical error of a pixel, and the median.
     noise: float
+    sky: float
 
     @property
     def key(self) -> str:
@@ -239,7 +240,7 @@ def calibrate_frames(
             verdicts.note(file, HELD)
         stars = result.stars.load()
         job = replace(jobs[file], product=replace(jobs[file].product, key=outcome.key))
-        frames.append(Calibrated(file, job, len(stars), stars.seeing, result.noise))
+        frames.append(Calibrated(file, job, len(stars), stars.seeing, result.noise, result.sky))
         _report(file, result, stars.seeing, verdicts)
         if request.calibrate_only:
             verdicts.use(file)

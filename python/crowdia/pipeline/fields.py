@@ -10,6 +10,7 @@ from crowdia.io.tables.positions import Positions, without_wcs
 from crowdia.pipeline.archive import Archive
 from crowdia.pipeline.calibrate import Calibrated, CalibratedFrames
 from crowdia.pipeline.inputs import GridFile
+from crowdia.pipeline.reasons import why_no_stars
 from crowdia.pipeline.request import Request, Storage
 from crowdia.products.frames import Verdicts
 
@@ -43,9 +44,9 @@ def split_into_fields(
     for frame in calibrated.frames:
         if frame.seeing:
             fields[frame.file.field].append(frame)
-        else:
-            reason = "no stars were found in it; is it clouded, trailed or far out of focus?"
-            verdicts.reject(frame.file, reason)
+    for frame in calibrated.frames:
+        if not frame.seeing:
+            verdicts.reject(frame.file, why_no_stars(frame, fields.get(frame.file.field, [])))
     frames = [frame for own in fields.values() for frame in own]
 
     grids = {frame.file.field: frame for frame in frames if frame.file in grid_file.images}
