@@ -39,8 +39,9 @@ fn subtraction(c: &mut Criterion) {
             least_error: 0.0,
             reject: 5.0,
             plane: false,
+            local_scale: true,
         };
-        ois::Subtractor::new(&reference, basis, options).unwrap()
+        ois::Subtractor::new(&reference, vec![], basis, options).unwrap()
     };
     c.bench_function("normal equations", |b| b.iter(prepare));
     let subtractor = prepare();

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from crowdia.records import (
     Alignment,
+    Amplitudes,
     Basis,
+    Comparison,
     Cube,
     DifferenceNoise,
     DifferenceRecord,
@@ -24,7 +26,9 @@ from crowdia.records import (
     Kernel,
     KernelFit,
     Mask,
+    Mismatch,
     Moffat,
+    Pattern,
     Pixels,
     Planes,
     Points,
@@ -153,6 +157,46 @@ def central_level(flat: Pixels) -> CentralLevel: ...
 def control_frame(flat: Pixels, master: Pixels, factor: int) -> Planes: ...
 def inspect_controls(controls: Sequence[Pixels]) -> list[FlatFlaws]: ...
 
+# Calibration from the series
+@final
+class Corrected:
+    """An aligned frame and its difference after a correction, and the pixels of its hits."""
+
+    aligned: Final[Planes]
+    difference: Final[Planes]
+    hits: Final[int]
+
+@final
+class SurveyRound:
+    #: The pattern with its error and its defects; and for each fold, what the others give.
+    whole: Final[Planes]
+    folds: Final[list[Pattern]]
+    #: The fine part's share of a pixel's starlight: one over the sky for an error of the flat.
+    response: Final[float]
+    #: The variance that the pattern gives to a faint star's flux, over that from the noise.
+    excess: Final[float]
+
+@final
+class Survey:
+    """Frames are admitted once. A round adds all of them to the sky, and then to the detector."""
+
+    def __new__(cls, detector: tuple[int, int], grid: tuple[int, int], folds: int) -> Self: ...
+    def admit(self, of: Comparison) -> Planes: ...
+    def add_to_sky(
+        self, residual: Pixels, warp: Warp, scale: float, amplitudes: Amplitudes
+    ) -> None: ...
+    def add_to_detector(
+        self, residual: Pixels, warp: Warp, scale: float, fold: int, expected: float
+    ) -> Amplitudes: ...
+    def end_round(self) -> SurveyRound: ...
+
+def correct(of: Comparison, pattern: Pattern | None) -> Corrected | None:
+    """None if the frame has no hit, and nothing significant is left of the pattern."""
+
+def remove_pattern(
+    frame: Pixels, pattern: Pattern, whole: Pixels, amplitudes: Amplitudes, response: float
+) -> Planes: ...
+
 # Stacks
 def flagged_share(frame: Pixels, flags: int, step: int) -> float:
     """The share of the pixels that have any of `flags`, in every `step`th row and column."""
@@ -194,6 +238,9 @@ class Subtracted:
     kernel_planes: Final[Cube]
     flux_scale: Final[float]
     noise: Final[DifferenceNoise]
+    mismatch: Final[Mismatch]
+    #: How far from their centres the bright stars all leave the same residual, if they do.
+    common_reach: Final[int | None]
 
 @final
 class Trails:
@@ -217,7 +264,7 @@ class MoffatFits:
 
 @final
 class Subtractor:
-    def __new__(cls, reference: Pixels, basis: Basis, fit: KernelFit) -> Self: ...
+    def __new__(cls, reference: Pixels, stars: Floats, basis: Basis, fit: KernelFit) -> Self: ...
     def subtract(self, frame: Pixels, fwhm: float, blur: float) -> Subtracted: ...
 
 def kernel_at(kernel: Kernel, x: float, y: float) -> Image: ...

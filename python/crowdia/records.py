@@ -183,6 +183,7 @@ class BasisComponent:
     """Some functions of a kernel's basis. The core's ``ois/profiles.rs`` defines the families.
 
     A "gaussian" has the sigma `width`, and is multiplied by each monomial up to `degree`.
+    A "delta" is a mesh of single pixels that lie `width` apart.
     """
 
     family: str
@@ -212,6 +213,7 @@ class KernelFit:
     reject: float
     #: Whether the background is a plane, and not a mesh.
     plane: bool
+    local_scale: bool
 
 
 @dataclass(frozen=True)
@@ -239,6 +241,21 @@ class DifferenceNoise:
 
 
 @dataclass(frozen=True)
+class Mismatch:
+    """The starlight that was subtracted from a frame, and how well it matched."""
+
+    #: Shares of that light which are misplaced; the core's ``difference/mismatch.rs`` defines them.
+    flow: float
+    pixel: float
+    #: A code c stands for ``unit * (exp(c / 20) - 1)`` above the sky, in the reference's units.
+    starlight: NDArray[np.uint8]
+    unit: float
+    #: Two planes of cells that cover the frame: the local flux scale over the frame's, and its
+    #: relative error. None if the kernel alone has set the scale.
+    transparency: Cube | None
+
+
+@dataclass(frozen=True)
 class DifferenceRecord:
     """All that a `Difference` consists of."""
 
@@ -248,6 +265,37 @@ class DifferenceRecord:
     kernel: Kernel
     noise: DifferenceNoise
     psf: Psf
+    #: The first release stored none.
+    mismatch: Mismatch | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A frame in the detector's pixels, the same after `warp`, and the difference of that."""
+
+    frame: Planes
+    aligned: Planes
+    difference: DifferenceRecord
+    warp: Warp
+    #: No star's light changes faster from pixel to pixel than that of a star of this FWHM.
+    fwhm: float
+    #: The sigmas from which anything sharper is a hit; None if hits are left.
+    threshold: float | None
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """What stays in the detector's pixels: from one to the next, and on larger scales."""
+
+    fine: Image
+    coarse: Image
+
+
+class Amplitudes(NamedTuple):
+    """How much a frame has of each part of a `Pattern`."""
+
+    fine: float
+    coarse: float
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ class Calibration(Settings):
     """Rows and columns cut from every edge [px]."""
     repair_radius: Annotated[int, Field(ge=0, le=30)] = 3
     """The largest half-width of the box that a bad pixel is interpolated from [px]; 0 for none."""
+    pattern_frames: Annotated[int, Field(ge=0, le=10_000), ADDED] = 48
+    """The frames in which bad pixels, fringes and errors of the flat are sought; 0 for none."""
 
 
 class Flat(Settings):
@@ -71,6 +73,8 @@ class Cosmics(Settings):
     """Whether pixels too sharp for any star are cosmic rays, whatever their shape."""
     track_threshold: Positive = 6.0
     """By how much such a pixel must exceed the sharpness of any star [sigma]."""
+    reference_threshold: Annotated[float, Field(ge=3, lt=1e15), ADDED] = 5.0
+    """A run also removes sharp peaks and dips of this height that the reference lacks [sigma]."""
 
 
 class Registration(Settings):
@@ -132,6 +136,8 @@ class Kernel(Settings):
     """The sigmas of the Gaussians in the kernel's basis [px]. Unset: they follow the seeing."""
     degrees: list[Annotated[int, Field(ge=0, le=10)]] = [6, 4, 2]
     """The degree of the polynomial that multiplies each Gaussian."""
+    basis: Annotated[Literal["auto", "gaussian", "delta"], ADDED] = "auto"
+    """Whether single pixels join the Gaussians; "auto" tries them if stars share a residual."""
     smooth: bool = True
     """Whether the kernel varies smoothly; otherwise each tile has its own."""
     tile: Annotated[int, Field(ge=16, le=1024)] | None = None
@@ -139,7 +145,9 @@ class Kernel(Settings):
     max_degree: Degree = 2
     """The highest polynomial degree of a smooth kernel's variation, used only if needed."""
     scale_degree: Degree = 0
-    """The degree of the flux scale's variation across the frame."""
+    """The degree of the variation of the kernel's own flux scale across the frame."""
+    local_scale: Annotated[bool, ADDED] = True
+    """Whether the stars' fluxes correct that scale, and let it follow clouds and flat errors."""
     softening: Fraction = 0.005
     """The fraction of a star's light added to its error, so that no star dominates the fit."""
     reject: Positive = 5.0
@@ -219,11 +227,19 @@ class Config(Settings):
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "paper": {
+        "calibration": {"pattern_frames": 0},
         "flat": {"kappa": 1.0, "grow": 0},
-        "cosmics": {"tracks": False},
+        "cosmics": {"tracks": False, "reference_threshold": 1e9},
         "registration": {"max_degree": 1},
         "reference": {"scale_by": "medians"},
-        "kernel": {"radius": 10, "sigmas": [1.0, 3.0, 9.0], "smooth": False, "tile": 141},
+        "kernel": {
+            "radius": 10,
+            "sigmas": [1.0, 3.0, 9.0],
+            "basis": "gaussian",
+            "smooth": False,
+            "tile": 141,
+            "local_scale": False,
+        },
         "detection": {"search": "frames", "smoothing": "cross"},
         "photometry": {"psf": "moffat", "chi_scaling": True},
     },

@@ -1,12 +1,15 @@
 """The step that finds each frame's place on the grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdia.config.sections import Cosmics
 from crowdia.engine.context import Context
+from crowdia.engine.keys import Product
 from crowdia.engine.steps import step
 from crowdia.engine.tasks import Failure, Result, Task
 from crowdia.errors import FitError
@@ -16,9 +19,10 @@ from crowdia.pipeline import first_keys
 from crowdia.pipeline.calibrate import Calibrated
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid, stars_of
+from crowdia.pipeline.patterns import PatternFile
 from crowdia.pipeline.reasons import why_unmatched
 from crowdia.products.frames import FrameMetrics, Verdicts
-from crowdia.records import Seeing, Warp
+from crowdia.records import Comparison, Seeing, Warp
 from crowdia.stages.align.grid import FrameStars, Grid
 from crowdia.stages.align.register import (
     affine,
@@ -29,6 +33,8 @@ from crowdia.stages.align.register import (
     to_reference,
     warped,
 )
+from crowdia.stages.ccd import series
+from crowdia.stages.difference.subtract import Difference
 
 #: The cells along each axis in which a frame's cover of the grid is recorded.
 CELLS = 16
@@ -57,6 +63,8 @@ class Aligned:
     #: Ends the names of the records of images with a WCS that a vote has corrected. They are then
     #: written again under the same keys, so nothing that was measured on them is redone.
     edition: str = ""
+    #: What the series has shown of its detector. It is not in `key`.
+    pattern: PatternFile | None = None
 
     @property
     def file(self) -> InputFile:
@@ -74,10 +82,31 @@ class Aligned:
         packed = self.placement.covers.to_bytes(CELLS * CELLS // 8)
         return np.unpackbits(np.frombuffer(packed, np.uint8)).astype(bool)
 
+    @property
+    def warp(self) -> Warp:
+        return replace(self.placement.transform, wcs=self.wcs)
+
+    def on_detector(self) -> Frame:
+        frame = self.calibrated.pixels.load()
+        return self.pattern.remove(frame) if self.pattern else frame
+
+    def onto_grid(self, frame: Frame) -> Frame:
+        return warped(frame, self.warp)
+
     def load(self) -> Frame:
-        return warped(
-            self.calibrated.pixels.load(), replace(self.placement.transform, wcs=self.wcs)
-        )
+        return self.onto_grid(self.on_detector())
+
+    def compare(
+        self, frame: Frame, aligned: Frame, difference: Difference, settings: Cosmics
+    ) -> Comparison:
+        assert self.calibrated.seeing is not None
+        seeing = self.calibrated.seeing
+        return series.compare(frame, aligned, difference, self.warp, seeing, settings)
+
+
+def pattern_parts(frames: Iterable[Aligned]) -> dict[str, Product]:
+    """What a key needs beside the frames' own. A filter has one pattern at most."""
+    return next(({"pattern": frame.pattern.product} for frame in frames if frame.pattern), {})
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def choose_reference_frames(parts: Parts) -> Parts:
 
 def subtract_references(parts: Parts) -> Parts:
     stack = [parts["max_seeing"], parts["scale_by"]] if len(parts["frames"]) > 1 else None
-    return _without(parts, "max_seeing", "scale_by") | {"stack": stack}
+    return _without(parts, "max_seeing", "scale_by", "enabled") | {"stack": stack}
 
 
 def find_sources(parts: Parts) -> Parts:

@@ -27,7 +27,7 @@ from crowdia.stages.stored import read_frame
 
 FILE = "masters/{name}.fits"
 #: The mask is read with the science frames, and `min_frames` by the plan.
-NOT_FOR_PIXELS = ("calibration.mask", "calibration.min_frames")
+NOT_FOR_PIXELS = ("calibration.mask", "calibration.min_frames", "calibration.pattern_frames")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The steps that choose the best frames of each filter, and stack them into its reference."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from crowdia.engine.keys import Product
 from crowdia.engine.steps import step
 from crowdia.engine.tasks import Failure, Result, Task
 from crowdia.pipeline import first_keys
-from crowdia.pipeline.align import Aligned
+from crowdia.pipeline.align import Aligned, pattern_parts
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
 from crowdia.pipeline.request import Request
@@ -25,10 +25,20 @@ from crowdia.records import Floats
 from crowdia.stages import stored
 from crowdia.stages.coadd import reference
 from crowdia.stages.coadd.frame_stack import FrameStack
+from crowdia.stages.coadd.trial import Trial, judged
 
 log = logging.getLogger(__name__)
 
 _LOADED = Cache(2)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The frames with their detector's pattern, and how some of them would do in a reference."""
+
+    selection: Selection
+    #: By filter, and by the key of the frame.
+    filters: Mapping[str, Mapping[str, Trial]]
 
 
 class ReferenceChoice(Result):
@@ -49,32 +59,46 @@ class ReferenceChoices:
     first_keys=first_keys.choose_reference_frames,
 )
 def choose_reference_frames(
-    context: Context, field: FieldFrames, selection: Selection, request: Request
+    context: Context, field: FieldFrames, trials: Trials, request: Request
 ) -> ReferenceChoices:
     """A choice stands for as long as all its frames are there, so added frames leave it alone."""
     choices = {}
-    for name, frames in selection.filters.items():
+    for name, frames in trials.selection.filters.items():
         folder, key, choice = f"{field.name}/{name}", context.key(), None
         record = f"reference choice/{folder}"
         if not request.rebuild_reference and context.stored(record, ReferenceChoice):
             choice = context.recall(record, ReferenceChoice, key, redoable=field.frames_at_hand)
-            if choice is None or not {frame.key for frame in frames}.issuperset(choice.chosen):
+            if choice is None or not choice_stands(context, folder, frames):
                 choice = None
                 cause = "its frames or their settings have changed"
                 log.warning("%s: the reference is made anew, since %s", folder, cause)
         if choice is None:
-            choice = _choose(frames, context.config.reference)
+            main, fillers = choose_frames(
+                frames, context.config.reference, trials.filters.get(name, {})
+            )
+            chosen = tuple(frames[i].key for i in main + fillers)
+            choice = ReferenceChoice(chosen=chosen, main=len(main))
             context.remember(record, key, choice)
         choices[name] = choice
     return ReferenceChoices(choices)
 
 
-def _choose(frames: tuple[Aligned, ...], settings: sections.Reference) -> ReferenceChoice:
+def choice_stands(context: Context, folder: str, frames: Sequence[Aligned]) -> bool:
+    """Whether an earlier run has chosen a reference, and all its frames are among `frames`."""
+    choice = context.stored(f"reference choice/{folder}", ReferenceChoice)
+    return choice is not None and {frame.key for frame in frames}.issuperset(choice.chosen)
+
+
+def choose_frames(
+    frames: Sequence[Aligned], settings: sections.Reference, trials: Mapping[str, Trial]
+) -> tuple[list[int], list[int]]:
+    """As `reference.choose`, by the frames' `trials` where they have any."""
     # Trailed stars count by their length: no kernel can shorten them again.
     seeing = np.array([frame.seeing.major for frame in frames])
+    length, clouded = judged(seeing, [trials.get(frame.key) for frame in frames])
     depth = np.array([f.placement.transform.flux_ratio / f.calibrated.noise for f in frames])
-    main, fillers = reference.choose(seeing, depth, np.array([f.cover for f in frames]), settings)
-    return ReferenceChoice(chosen=tuple(frames[i].key for i in main + fillers), main=len(main))
+    covers = np.array([frame.cover for frame in frames])
+    return reference.choose(length, np.where(clouded, 0.0, depth), covers, settings)
 
 
 @dataclass(frozen=True)
@@ -89,7 +113,7 @@ class References:
 
 
 @step(
-    version=1,
+    version=2,
     settings=("reference", "kernel"),
     except_for=("reference.grid",),
     writes=("{field}/{filter}/reference.fits",),
@@ -99,16 +123,16 @@ def build_references(
     context: Context,
     field: FieldFrames,
     grid: FieldGrid,
-    selection: Selection,
+    trials: Trials,
     choices: ReferenceChoices,
     verdicts: Verdicts,
 ) -> References:
     """Stack the chosen frames, and measure the stack's stars and PSF."""
     references, budget = {}, context.budget.spare(grid.pixels)
     for name, choice in choices.filters.items():
-        frames = {frame.key: frame for frame in selection.filters[name]}
+        frames = {frame.key: frame for frame in trials.selection.filters[name]}
         members = tuple(frames[key] for key in choice.chosen)
-        key = context.key(frames=members, main=choice.main)
+        key = context.key(frames=members, main=choice.main, **pattern_parts(members))
         product = context.product(key, field=field.name, filter=name)
         stars = grid.grid.stars.positions
         call = partial(_build, members, choice.main, stars, product, context.config, budget)

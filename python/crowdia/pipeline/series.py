@@ -20,7 +20,12 @@ from crowdia.pipeline.subtract import Differences, Epoch
 from crowdia.products.frames import FrameMetrics, Verdicts
 from crowdia.records import Epochs, Floats
 from crowdia.stages.coadd.reference import Reference
-from crowdia.stages.photometry.excess import EpochNoise, epoch_noise, usual_fraction
+from crowdia.stages.photometry.excess import (
+    EpochNoise,
+    epoch_noise,
+    usual_fraction,
+    with_photometry,
+)
 
 T = TypeVar("T")
 
@@ -110,7 +115,9 @@ def model_errors(
     noise = {}
     for own in blocks.filters.values():
         measured = {
-            e: one for block in own for e, one in zip(block.epochs, block.excess, strict=True)
+            e: with_photometry(one, e.result.bright)
+            for block in own
+            for e, one in zip(block.epochs, block.excess, strict=True)
         }
         first = min(epoch.batch for epoch in measured)
         usual = usual_fraction([one for epoch, one in measured.items() if epoch.batch == first])

@@ -8,7 +8,7 @@ from crowdia.config.sections import Stack
 from crowdia.engine.context import Context
 from crowdia.engine.steps import step
 from crowdia.pipeline.align import Aligned
-from crowdia.pipeline.selection import Selection
+from crowdia.pipeline.reference import Trials
 
 MINUTES_A_DAY = 1440
 
@@ -21,8 +21,8 @@ class Groups:
 
 
 @step(version=1, settings=("stack.by", "stack.count", "stack.window"))
-def group_epochs(context: Context, selection: Selection) -> Groups:
-    settings = context.config.stack
+def group_epochs(context: Context, trials: Trials) -> Groups:
+    settings, selection = context.config.stack, trials.selection
     return Groups({name: _group(frames, settings) for name, frames in selection.filters.items()})
 
 

@@ -33,6 +33,7 @@ from crowdia.pipeline import (
     sorting,
     stacks,
     subtract,
+    survey,
 )
 
 STEPS: Steps = (
@@ -66,6 +67,7 @@ STEPS: Steps = (
             align.align_frames,
             astrometry.vote_on_astrometry,
             selection.select_frames,
+            survey.survey_frames,
             reference.choose_reference_frames,
             reference.build_references,
             # Image subtraction.

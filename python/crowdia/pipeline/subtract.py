@@ -13,23 +13,27 @@ from crowdia.engine.context import Context
 from crowdia.engine.keys import Product
 from crowdia.engine.steps import step
 from crowdia.engine.tasks import Failure, Result, Task, stored_as
+from crowdia.errors import FitError
 from crowdia.frame import Frame, derived
 from crowdia.ingest.inventory import InputFile
 from crowdia.ingest.plan import Note
 from crowdia.pipeline import first_keys
-from crowdia.pipeline.align import Aligned
+from crowdia.pipeline.align import Aligned, pattern_parts
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
 from crowdia.pipeline.reference import References, load_reference
 from crowdia.pipeline.request import Storage
 from crowdia.pipeline.stacks import Groups
 from crowdia.products.frames import FrameMetrics, Verdicts
+from crowdia.records import Floats
 from crowdia.stages import stored
 from crowdia.stages.align.register import probes
+from crowdia.stages.ccd import series
 from crowdia.stages.coadd.frame_stack import FrameStack
 from crowdia.stages.coadd.stack import stack_in
 from crowdia.stages.difference.quality import measure_quality
-from crowdia.stages.difference.subtract import Difference, record_of, with_frame
+from crowdia.stages.difference.subtract import Difference, PreparedReference, record_of, with_frame
+from crowdia.stages.photometry.excess import bright_stars
 from crowdia.stages.photometry.measure import measure_points, point_flags
 from crowdia.stopping import stop_if_asked
 
@@ -57,6 +61,9 @@ class SubtractionResult(Result):
     outliers: float
     patches: int
     pulls: NDArray[np.int64]
+    hits: int = 0
+    #: See `bright_stars`. The first release has measured none.
+    bright: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,8 @@ class EpochImage:
     frame: Frame
     shares: Mapping[int, float]
     dropped: Mapping[int, str]
+    #: The pixels of a single frame that were replaced against the reference.
+    hits: int = 0
 
 
 @dataclass(frozen=True)
@@ -84,34 +93,60 @@ class DifferenceFile:
         stop_if_asked()
         if self.storage.differences:
             return stored.read_difference(self.product.path)
-        return self.subtract(self.image())[0]
+        return self._subtracted()[1]
 
     def image(self) -> EpochImage:
         if len(self.frames) == 1:
-            return EpochImage(self.frames[0].load(), {0: 1.0}, {})
+            return EpochImage(self._cleaned(self.frames[0])[0], {0: 1.0}, {})
         stars, widths = load_reference(self.reference).stars, [f.seeing.fwhm for f in self.frames]
         with FrameStack(self.budget, self.product.folder) as stack:
-            stacked = stack_in(stack, (f.load() for f in self.frames), widths, stars, self.config)
+            stacked = stack_in(stack, map(self._for_stack, self.frames), widths, stars, self.config)
         return EpochImage(stacked.frame, stacked.shares, stacked.dropped)
 
     def subtract(self, image: EpochImage) -> tuple[Difference, int]:
         """The difference, and the number of trails that are flagged in it."""
-        config = self.config
         widths = [share * np.array(self.frames[i].seeing) for i, share in image.shares.items()]
         major, minor = np.sum(widths, axis=0)
-        prepared = _PREPARED.get(
+        return self._with_trails(self._prepared().subtract(image.frame, (major, minor)))
+
+    def _prepared(self) -> PreparedReference:
+        config = self.config
+        return _PREPARED.get(
             (self.reference, config.kernel.model_dump_json(), config.photometry.psf),
             lambda: load_reference(self.reference).subtractor(config),
         )
-        difference = prepared.subtract(image.frame, (major, minor))
-        if not config.kernel.mask_trails:
+
+    def _cleaned(self, frame: Aligned) -> tuple[Frame, Difference, int]:
+        """A frame on the grid and its difference, without the hits that only the reference shows;
+        and the pixels of those."""
+        detector = frame.on_detector()
+        aligned = frame.onto_grid(detector)
+        difference = self._prepared().subtract(aligned, frame.seeing)
+        of = frame.compare(detector, aligned, difference, self.config.cosmics)
+        return series.corrected(aligned, difference, of, frame.pattern and frame.pattern.load())
+
+    def _for_stack(self, frame: Aligned) -> Frame:
+        try:
+            return self._cleaned(frame)[0]
+        except FitError:
+            return frame.load()  # Too shallow to be subtracted alone, it may still add to a stack.
+
+    def _with_trails(self, difference: Difference) -> tuple[Difference, int]:
+        if not self.config.kernel.mask_trails:
             return difference, 0
         trails = _core.flag_trails(difference.frame)
         return with_frame(difference, derived(difference.frame, trails.planes)), trails.count
 
+    def _subtracted(self) -> tuple[EpochImage, Difference, int]:
+        if len(self.frames) > 1:
+            image = self.image()
+            return image, *self.subtract(image)
+        frame, difference, hits = self._cleaned(self.frames[0])
+        return EpochImage(frame, {0: 1.0}, {}, hits), *self._with_trails(difference)
+
     def make(self) -> SubtractionResult:
-        image = self.image()
-        difference, trails = self.subtract(image)
+        image, difference, trails = self._subtracted()
+        reference = load_reference(self.reference)
         quality = measure_quality(difference)
         points = measure_points(difference, probes(image.frame.shape, PLACES), np.empty((0, 2)))
         errors = points.error[point_flags(points) == 0]
@@ -131,6 +166,8 @@ class DifferenceFile:
             outliers=quality.outliers,
             patches=quality.patches,
             pulls=quality.pulls,
+            hits=image.hits,
+            bright=bright_stars(difference, reference.stars.positions, reference.starlight),
         )
 
 
@@ -179,8 +216,15 @@ class Differences:
 
 
 @step(
-    version=1,
-    settings=("kernel", "photometry.psf", "stack.max_seeing", "reference.scale_by"),
+    version=2,
+    settings=(
+        "kernel",
+        "cosmics.enabled",
+        "cosmics.reference_threshold",
+        "photometry.psf",
+        "stack.max_seeing",
+        "reference.scale_by",
+    ),
     writes=("{field}/{filter}/difference/{name}.fits",),
     title="Subtracting",
     first_keys=first_keys.subtract_references,
@@ -201,7 +245,9 @@ def subtract_references(
         own, jobs = groups.filters[name], []
 
         def task(frames: list[Aligned]) -> Task[SubtractionResult]:
-            key = context.key(frames=frames, reference=reference, compressed=compressed)
+            key = context.key(
+                frames=frames, reference=reference, compressed=compressed, **pattern_parts(frames)
+            )
             product = context.product(key, field=field.name, filter=name, name=frames[0].file.stem)
             job = DifferenceFile(tuple(frames), reference, product, context.config, storage, budget)
             jobs.append(job)

@@ -50,7 +50,9 @@ def read_difference(path: PathLike) -> Difference:
     """
     found = stored.read_difference(as_path(path))
     frame, psf = frame_of(found.planes, found.meta), found.psf
-    return Difference(frame, found.flux_scale, found.kernel, found.noise, lambda: psf)
+    return Difference(
+        frame, found.flux_scale, found.kernel, found.noise, lambda: psf, found.mismatch
+    )
 
 
 def write_difference(path: PathLike, difference: Difference, **options: Any) -> None:

@@ -2,9 +2,12 @@
 
 use crowdia_core::align::register::{Point, Transform};
 use crowdia_core::align::stars::{Star, StarList};
+use crowdia_core::difference::mismatch::Mismatch;
 use crowdia_core::difference::noise::NoiseCorrelation;
 use crowdia_core::difference::ois::{Difference, Kernel, Layout};
 use crowdia_core::difference::psf::Psf;
+use crowdia_core::difference::starlight::Starlight;
+use crowdia_core::difference::transparency::Transparency;
 use crowdia_core::numeric::fit::{Model, Moffat};
 use crowdia_core::photometry::Scene;
 use crowdia_core::{Error, Frame};
@@ -231,6 +234,16 @@ pub struct PyNoise {
     pub reference_share: f32,
 }
 
+/// The fields of `Mismatch`, with the arrays as they go out or come in.
+#[derive(FromPyObject, IntoPyObject)]
+pub struct MismatchFields<Codes, Cells> {
+    pub flow: f32,
+    pub pixel: f32,
+    pub starlight: Codes,
+    pub unit: f32,
+    pub transparency: Option<Cells>,
+}
+
 /// A `DifferenceRecord`.
 #[derive(FromPyObject)]
 pub struct PyDifference<'py> {
@@ -238,16 +251,29 @@ pub struct PyDifference<'py> {
     kernel: PyKernel<'py>,
     noise: PyNoise,
     pub psf: PyPsf<'py>,
+    mismatch: Option<MismatchFields<PyReadonlyArray2<'py, u8>, PyReadonlyArray3<'py, f32>>>,
 }
 
 impl PyDifference<'_> {
     pub fn get(&self) -> PyResult<Difference<'_>> {
         let PyNoise { slope, smoothing, blur, reference_share } = self.noise;
+        let (frame, known) = (self.planes.get()?, self.mismatch.as_ref());
+        if known.is_some_and(|one| one.starlight.as_array().dim() != frame.dim()) {
+            return Err(invalid("the difference has another shape than it was made with"));
+        }
         Ok(Difference {
-            frame: self.planes.get()?,
+            frame,
             kernel: self.kernel.get()?,
             correlation: NoiseCorrelation { slope, smoothing, blur },
             reference_share,
+            mismatch: known
+                .map(|one| Mismatch { flow: one.flow, pixel: one.pixel })
+                .unwrap_or_default(),
+            starlight: known
+                .map(|one| Starlight { codes: one.starlight.as_array().into(), unit: one.unit }),
+            transparency: (known.and_then(|one| one.transparency.as_ref()))
+                .map(|cells| Transparency::new(cells.as_array()).map_err(to_python))
+                .transpose()?,
         })
     }
 }

@@ -30,6 +30,8 @@ mod _core {
         noise_of_mean, zero_level, zero_pattern,
     };
     #[pymodule_export]
+    use crate::ccd::series::{Corrected, Survey, SurveyRound, correct, remove_pattern};
+    #[pymodule_export]
     use crate::ccd::{
         ClippedStats, Levels, NoiseCurve, add_noise, clip_level, clipped_stats, divide, enhance,
         error_from_variance, flag_blooming, flag_cold, flag_defects, flag_hot, flag_low_counts,

@@ -11,6 +11,9 @@ pub const TRAIL: u16 = 128;
 /// Asks a combine to use the pixel only if it has no other. It is never stored.
 pub const SET_ASIDE: u16 = 1 << 15;
 
+/// Marks a measurement whose flux scale a cloud has left unsure. No pixel has it.
+pub const UNSURE_SCALE: u16 = 1 << 14;
+
 /// Flags that forbid the use of a pixel.
 pub const UNUSABLE: u16 = SATURATED | DEFECTIVE | LOW_COUNTS | OUTSIDE | INVALID | TRAIL;
 /// Flags of a pixel whose value was estimated from its neighbours.

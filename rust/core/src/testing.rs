@@ -23,7 +23,15 @@ pub fn with_error(data: Array2<f32>, error: f32) -> Frame<'static> {
 pub fn plain_difference(mut frame: Frame<'static>) -> Difference<'static> {
     frame.data -= 100.0;
     let kernel = Kernel::new(Array3::ones((1, 1, 1)), Layout::Polynomial, frame.dim()).unwrap();
-    Difference { frame, kernel, correlation: Default::default(), reference_share: 0.0 }
+    Difference {
+        frame,
+        kernel,
+        correlation: Default::default(),
+        reference_share: 0.0,
+        mismatch: Default::default(),
+        starlight: None,
+        transparency: None,
+    }
 }
 
 pub fn rms<'a>(values: impl Iterator<Item = &'a f32>) -> f64 {

@@ -12,6 +12,7 @@ from crowdia.records import (
     DifferenceNoise,
     DifferenceRecord,
     Kernel,
+    Mismatch,
     Moffat,
     PathLike,
     Psf,
@@ -28,16 +29,23 @@ def write_difference(
     key: str | None = None,
     compress: bool = False,
 ) -> None:
+    arrays: dict[str, Any] = {"KERNEL": difference.kernel.planes, "PSF": difference.psf.table}
+    values = {}
+    if mismatch := difference.mismatch:
+        arrays["STARLIGHT"], local = mismatch.starlight, mismatch.transparency is not None
+        arrays |= {"SCALE": mismatch.transparency} if local else {}
+        values["mismatch"] = mismatch.flow, mismatch.pixel, mismatch.unit, local
     products.write_planes(
         path,
         difference.planes,
         difference.meta,
-        arrays={"KERNEL": difference.kernel.planes, "PSF": difference.psf.table},
+        arrays=arrays,
         values={
             "flux_scale": difference.flux_scale,
             "tile": difference.kernel.tile,
             "noise": astuple(difference.noise),
             "psf": _psf_values(difference.psf),
+            **values,
         },
         key=key,
         compress=compress,
@@ -57,6 +65,7 @@ def read_difference(path: PathLike) -> DifferenceRecord:
             Kernel(kernels, values["tile"] and abs(int(values["tile"])), shape),
             DifferenceNoise(*map(float, values["noise"])),
             _psf(file, values["psf"], shape),
+            _mismatch(file, *values["mismatch"]) if "mismatch" in values else None,
         )
 
 
@@ -88,6 +97,14 @@ def _psf(file: File, values: dict[str, Any], shape: Shape) -> Psf:
     table = _cube(file, "PSF")
     moffat = Moffat(*map(float, values["moffat"]))
     return Psf(moffat, table, shape, bool(values["of_reference"]), float(values["chi2"]))
+
+
+def _mismatch(file: File, flow: float, pixel: float, unit: float, local: bool) -> Mismatch:
+    starlight = products.array_of(file, "STARLIGHT")
+    if starlight.ndim != 2 or starlight.dtype != np.uint8:
+        raise file.refusal("its STARLIGHT extension was edited; make the file again")
+    scale = _cube(file, "SCALE") if local else None
+    return Mismatch(float(flow), float(pixel), starlight, float(unit), scale)
 
 
 def _cube(file: File, name: str) -> Cube:

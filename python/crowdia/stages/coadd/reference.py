@@ -88,6 +88,23 @@ def build(
     stars: Floats,
     config: Config,
 ) -> Reference:
+    """As `draft`, but without seams, and with its stars and its PSF."""
+    frame = draft(store, frames, seeing, main, stars, config, seams=False)
+    found = find_stars(frame, PSF_STARS)
+    if not len(found):
+        raise FitError("the reference has no stars")
+    return Reference(frame, found, measure_psf(frame, found, empirical=True, of_reference=True))
+
+
+def draft(
+    store: FrameStack,
+    frames: Iterator[Frame],
+    seeing: Sequence[tuple[float, float]],
+    main: int,
+    stars: Floats,
+    config: Config,
+    seams: bool = True,
+) -> Frame:
     """The mean of resampled `frames`, without what only one of them has, such as a cosmic ray.
 
     They pass through the empty `store`. Those after the first `main` only fill gaps.
@@ -114,15 +131,12 @@ def build(
             for i, weight in enumerate(store.weights)
         ]
         mean = combine_stack(clean, NO_CLIPPING, keep_saturated=True)
-        if np.mean(np.any(covered, axis=0) & ~np.all(covered, axis=0)) > SAME_COVER:
+        uneven = np.mean(np.any(covered, axis=0) & ~np.all(covered, axis=0)) > SAME_COVER
+        if uneven and not seams:
             mean = _without_seams(mean, clean, [seeing[one.number] for one in members], config)
         weights = [clean.weights[i] for i in chosen]
     text = carried.of_stack([members[i].meta.cards for i in chosen], weights, mean.shape)
-    frame = derived(frame_of(mean, members[0].meta), mean, "stack", transform=None, cards=text)
-    found = find_stars(frame, PSF_STARS)
-    if not len(found):
-        raise FitError("the reference has no stars")
-    return Reference(frame, found, measure_psf(frame, found, empirical=True, of_reference=True))
+    return derived(frame_of(mean, members[0].meta), mean, "stack", transform=None, cards=text)
 
 
 def _without_seams(

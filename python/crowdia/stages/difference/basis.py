@@ -14,6 +14,8 @@ FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
 RADII = (7, 9, 12, 18, 28, 40)
 #: Stored differences were made with four decimals, and one that is made again must match them.
 FWHM_PER_SIGMA = round(_core.FWHM_PER_SIGMA, 4)
+#: A mesh of delta functions has at most this many steps from its centre to its edge.
+STEPS = 7
 
 
 def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -> Basis:
@@ -21,6 +23,27 @@ def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -
     step = int(np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, len(RADII) - 1))
     radius = settings.radius or max(min(RADII[step], min(shape) // 6), 3)
     return Basis(radius, _gaussians(2 ** (step / 2), radius, sharpest, settings))
+
+
+def aliasing(fwhm: float) -> float:
+    """The share of a star's light that no kernel can place, since it depends on the star's phase.
+
+    It is half the amplitude of a Gaussian star's spectrum at the Nyquist frequency.
+    """
+    return float(0.5 * np.exp(-0.5 * (np.pi * fwhm / FWHM_PER_SIGMA) ** 2))
+
+
+def with_deltas(basis: Basis, reach: int, sharpest: float, shape: Shape, settings: Kernel) -> Basis:
+    """The same basis with delta functions, and as much larger as a residual of `reach` px needs.
+
+    They lie a third of the reference's FWHM apart, since its stars have no finer detail.
+    """
+    wanted = next((radius for radius in RADII if radius >= reach), RADII[-1])
+    radius = settings.radius or max(min(wanted, min(shape) // 6), basis.radius)
+    steps = int(np.clip(3 * radius / sharpest, 1, min(STEPS, radius)))
+    # Just under the exact ratio, so that rounding does not lose the outermost step.
+    spacing = max(radius / steps - 1e-9, 1.0)
+    return Basis(radius, (*basis.components, BasisComponent("delta", spacing, 0)))
 
 
 def _gaussians(

@@ -23,6 +23,7 @@ from crowdia.records import (
     Image,
     Kernel,
     KernelFit,
+    Mismatch,
     PathLike,
     Psf,
     Seeing,
@@ -30,7 +31,7 @@ from crowdia.records import (
 )
 from crowdia.stages.align.stars import find_stars
 from crowdia.stages.checks import share_left, with_errors
-from crowdia.stages.difference.basis import FWHM_PER_SIGMA, choose_basis
+from crowdia.stages.difference.basis import FWHM_PER_SIGMA, aliasing, choose_basis, with_deltas
 from crowdia.stages.difference.psf import measure_psf
 
 log = logging.getLogger(__name__)
@@ -67,8 +68,10 @@ class Difference:
         kernel: Kernel,
         noise: DifferenceNoise,
         psf: Callable[[], Psf],
+        mismatch: Mismatch | None = None,
     ) -> None:
         self.frame, self.flux_scale, self._kernel = frame, flux_scale, kernel
+        self._mismatch = mismatch
         # The PSF is measured only when it is needed.
         self._noise, self._find_psf = noise, psf
 
@@ -78,7 +81,14 @@ class Difference:
 
     def __reduce__(self) -> tuple[Any, ...]:
         psf = partial(copy, self._psf)
-        return Difference, (self.frame, self.flux_scale, self._kernel, self._noise, psf)
+        return Difference, (
+            self.frame,
+            self.flux_scale,
+            self._kernel,
+            self._noise,
+            psf,
+            self._mismatch,
+        )
 
     @property
     def fwhm(self) -> float:
@@ -101,9 +111,15 @@ class Difference:
         Returns
         -------
         numpy.ndarray
-            A square of odd side, which sums to the flux scale.
+            A square of odd side, which sums to the flux scale there.
         """
-        return _core.kernel_at(self._kernel, as_number(x, "x"), as_number(y, "y"))
+        place = np.array([as_number(y, "y"), as_number(x, "x")])
+        kernel = _core.kernel_at(self._kernel, place[1], place[0])
+        if self._mismatch and (scale := self._mismatch.transparency) is not None:
+            cells = np.array(scale.shape[1:])
+            cell = np.nan_to_num((place + 0.5) * cells / self.frame.shape)
+            kernel *= scale[0][tuple(np.clip(cell, 0, cells - 1).astype(int))]
+        return kernel
 
     def write(self, path: PathLike) -> None:
         """Write the frame with its kernel and PSF, for `crowdia.read_difference`.
@@ -129,6 +145,7 @@ def record_of(difference: Difference) -> DifferenceRecord:
         difference._kernel,
         difference._noise,
         difference._psf,
+        difference._mismatch,
     )
 
 
@@ -158,13 +175,12 @@ class PreparedReference:
 
     def stars(self) -> Stars:
         if self._stars is None:
-            self._stars = find_stars(self.frame, SEEING_STARS)
+            self._stars = find_stars(self.frame, PSF_STARS)
         return self._stars
 
     def psf(self) -> Psf:
         if self._psf is None:
-            stars = find_stars(self.frame, PSF_STARS)
-            self._psf = measure_psf(self.frame, stars, empirical=True, of_reference=True)
+            self._psf = measure_psf(self.frame, self.stars(), empirical=True, of_reference=True)
         return self._psf
 
     def subtract(
@@ -178,6 +194,13 @@ class PreparedReference:
             fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
         basis = choose_basis(max(seeing.major, sharpest), sharpest, frame.shape, self._settings)
         found = self._matrices(basis, least_error).subtract(frame, fwhm, blur)
+        if self._settings.basis == "delta" or (
+            self._settings.basis == "auto" and self._settings.smooth and found.common_reach
+        ):
+            reach = found.common_reach or 0
+            basis = with_deltas(basis, reach, sharpest, frame.shape, self._settings)
+            del found
+            found = self._matrices(basis, least_error).subtract(frame, fwhm, blur)
         psf: Callable[[], Psf] = self.psf
         if self._own_psf:
             own = measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
@@ -188,6 +211,7 @@ class PreparedReference:
             Kernel(found.kernel_planes, None if self._settings.smooth else self._tile, frame.shape),
             found.noise,
             psf,
+            found.mismatch,
         )
 
     def _matrices(self, basis: Basis, least_error: float) -> _core.Subtractor:
@@ -198,12 +222,15 @@ class PreparedReference:
                     tile=self._tile,
                     max_degree=settings.max_degree if settings.smooth else None,
                     scale_degree=settings.scale_degree,
-                    softening=settings.softening,
+                    softening=settings.softening
+                    and float(np.hypot(settings.softening, aliasing(self.stars().fwhm))),
                     least_error=least_error,
                     reject=settings.reject,
                     plane=settings.background == "plane",
+                    local_scale=settings.local_scale,
                 )
-                self._cores[basis, least_error] = _core.Subtractor(self.frame, basis, fit)
+                stars = self.stars().positions
+                self._cores[basis, least_error] = _core.Subtractor(self.frame, stars, basis, fit)
             return self._cores[basis, least_error]
 
 

@@ -9,6 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crowdia.flags import PointFlag
+from crowdia.records import Floats, Image
+from crowdia.stages.difference.subtract import Difference, record_of
+from crowdia.stages.photometry.measure import measure_points, point_flags
+
 #: With fewer bright stars than this, an epoch takes the usual fraction of the series.
 ENOUGH_STARS = 15
 #: The factor is a robust sigma of at most this many places, which lie two FWHM apart.
@@ -17,6 +22,12 @@ PLACES = 4000
 MAD_ERROR = 1.17
 #: The factor is quoted only if it is this many of its own errors above one.
 SURE = 3
+#: The fraction is from this many stars, of those whose light is this many times their error.
+BRIGHTEST, BRIGHT = 80, 20
+#: If bright stars scatter by more than this fraction, most of them vary.
+WORST_FRACTION = 0.02
+#: The median of the square of a unit normal variable.
+MEDIAN_CHI2 = 0.455
 
 
 class MeasuredExcess(NamedTuple):
@@ -42,6 +53,33 @@ class EpochNoise:
     def limit(self, sigmas: float) -> float:
         """The flux of a faint source that is measured at this significance."""
         return sigmas * float(np.hypot(self.photon_err, self.added))
+
+
+def bright_stars(difference: Difference, stars: Floats, starlight: Image) -> Floats:
+    """Two rows for the reference's brightest `stars`: their change and their light, over errors.
+
+    The error of the change includes the reference's noise.
+    """
+    at = stars[:BRIGHTEST]
+    points, (x, y) = measure_points(difference, at, np.empty((0, 2))), np.rint(at).astype(int).T
+    good = point_flags(points) & ~PointFlag.MISFIT == 0
+    both = points.error * np.sqrt(1 + record_of(difference).noise.reference_share)
+    light = starlight[np.minimum(y, len(starlight) - 1), np.minimum(x, starlight.shape[1] - 1)]
+    return np.array([points.flux / both, light / points.error])[:, good]
+
+
+def with_photometry(of_search: MeasuredExcess, bright: Floats | None) -> MeasuredExcess:
+    """With the fraction that photometry leaves. The search's plain filter leaves a larger one."""
+    if bright is None:
+        return of_search
+    pull, strength = bright[:, bright[1] > BRIGHT]
+    if not len(pull):
+        return MeasuredExcess(of_search.factor, 0.0, 0)
+    # For each star, the squared fraction at which its change would be the median of a chi-square.
+    needed = (pull**2 / MEDIAN_CHI2 - np.fmax(of_search.factor, 1) ** 2) / strength**2
+    # Somewhat below the median, so that noise alone seldom makes an excess.
+    fraction = np.sqrt(max(np.quantile(needed, 0.5 - 0.25 / np.sqrt(len(pull))), 0))
+    return MeasuredExcess(of_search.factor, float(min(fraction, WORST_FRACTION)), len(pull))
 
 
 def usual_fraction(measured: Sequence[MeasuredExcess]) -> float:

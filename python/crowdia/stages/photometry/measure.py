@@ -75,10 +75,12 @@ def measure_points(
 ) -> Points:
     """The fit at each of `positions`, together with those of `neighbours` that are near it.
 
-    With `chi_scaling`, errors are multiplied by the root of the fit's reduced chi-square, and by
-    that of the PSF's.
+    With `chi_scaling` it is a plain fit, whose errors are multiplied by the root of its reduced
+    chi-square and by that of the PSF's.
     """
     record = record_of(difference)
+    if chi_scaling:
+        record = replace(record, mismatch=None)
     points = _core.measure(record, positions, neighbours)
     if chi_scaling:
         return replace(points, error=points.error * np.sqrt(points.chi2 * record.psf.chi2))

@@ -1,6 +1,7 @@
 //! Calibration, cosmic rays and repair.
 
 pub mod masters;
+pub mod series;
 
 use crowdia_core::ccd::{calibrate, cosmics, detector, flat, padding};
 use crowdia_core::numeric::stats;

@@ -9,8 +9,9 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
 use crate::convert::{
-    Column, Image, Planes, PyDifference, PyFrame, PyKernel, PyMoffat, PyNoise, PyPoints, PyPsf,
-    PySeeing, PyStars, Record, change, column, invalid, planes, points, seeing_record, with_scene,
+    Column, Image, MismatchFields, Planes, PyDifference, PyFrame, PyKernel, PyMoffat, PyNoise,
+    PyPoints, PyPsf, PySeeing, PyStars, Record, change, column, invalid, planes, points,
+    seeing_record, with_scene,
 };
 use crate::pool::run;
 
@@ -46,6 +47,7 @@ pub struct PyKernelFit {
     least_error: f32,
     reject: f32,
     plane: bool,
+    local_scale: bool,
 }
 
 #[pyclass(frozen, get_all, module = "crowdia._core")]
@@ -54,6 +56,8 @@ pub struct Subtracted {
     kernel_planes: Py<PyArray3<f32>>,
     flux_scale: f64,
     noise: Py<PyAny>,
+    mismatch: Py<PyAny>,
+    common_reach: Option<usize>,
 }
 
 #[pyclass(frozen, module = "crowdia._core")]
@@ -62,19 +66,47 @@ pub struct Subtractor(ois::Subtractor);
 #[pymethods]
 impl Subtractor {
     #[new]
-    fn new(py: Python, reference: PyFrame, basis: PyBasis, fit: PyKernelFit) -> PyResult<Self> {
-        let PyKernelFit { tile, max_degree, scale_degree, softening, least_error, reject, plane } =
-            fit;
-        let options =
-            ois::Options { tile, max_degree, scale_degree, softening, least_error, reject, plane };
-        let reference = reference.get()?;
-        run(py, || ois::Subtractor::new(&reference, basis.get()?, options)).map(Self)
+    fn new(
+        py: Python,
+        reference: PyFrame,
+        stars: PyPoints,
+        basis: PyBasis,
+        fit: PyKernelFit,
+    ) -> PyResult<Self> {
+        let options = ois::Options {
+            tile: fit.tile,
+            max_degree: fit.max_degree,
+            scale_degree: fit.scale_degree,
+            softening: fit.softening,
+            least_error: fit.least_error,
+            reject: fit.reject,
+            plane: fit.plane,
+            local_scale: fit.local_scale,
+        };
+        let (reference, stars) = (reference.get()?, points(&stars)?);
+        run(py, || ois::Subtractor::new(&reference, stars, basis.get()?, options)).map(Self)
     }
 
     fn subtract(&self, py: Python, frame: PyFrame, fwhm: f64, blur: f32) -> PyResult<Subtracted> {
         let frame = frame.get()?;
-        let ois::Difference { frame, kernel, correlation, reference_share } =
+        let ois::Subtracted { difference, common_reach } =
             run(py, || self.0.subtract(&frame, fwhm, blur))?;
+        let ois::Difference {
+            frame,
+            kernel,
+            correlation,
+            reference_share,
+            mismatch,
+            starlight,
+            transparency,
+        } = difference;
+        let mismatch = starlight.map(|starlight| MismatchFields {
+            flow: mismatch.flow,
+            pixel: mismatch.pixel,
+            starlight: starlight.codes.into_owned().into_pyarray(py),
+            unit: starlight.unit,
+            transparency: transparency.map(|map| map.0.into_pyarray(py)),
+        });
         let noise = PyNoise {
             slope: correlation.slope,
             smoothing: correlation.smoothing,
@@ -86,6 +118,8 @@ impl Subtractor {
             kernel_planes: kernel.planes().to_pyarray(py).unbind(),
             flux_scale: kernel.flux_scale(),
             noise: Record("DifferenceNoise", noise).into_py_any(py)?,
+            mismatch: mismatch.map(|fields| Record("Mismatch", fields)).into_py_any(py)?,
+            common_reach,
         })
     }
 }

@@ -7,4 +7,5 @@ pub mod detector;
 pub mod flat;
 pub mod padding;
 pub mod repair;
+pub mod series;
 pub mod zero;

@@ -101,6 +101,11 @@ impl LeastSquares {
         }
     }
 
+    /// Adds the knowledge that parameter `i` is zero, with this inverse variance.
+    pub fn add_prior(&mut self, i: usize, weight: f64) {
+        self.matrix[[i, i]] += weight;
+    }
+
     pub fn solver(&self) -> Option<Solver> {
         Solver::new(self.matrix.view())
     }

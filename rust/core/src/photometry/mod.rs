@@ -6,6 +6,7 @@ pub mod errors;
 mod linear;
 pub mod point_flags;
 mod sky;
+mod softened;
 
 pub use deblend::Flux;
 
@@ -24,11 +25,16 @@ use crate::numeric::fit::{Gaussian, Sample, least_squares};
 use crate::numeric::simd;
 use atlas::Atlas;
 use linear::{Linear, pairwise, slopes};
+use softened::{Flows, only_moved};
 
 /// Pixels within this many FWHM of a source are fitted.
 const FIT_RADIUS: f64 = 2.0;
 /// Sources closer than this many FWHM cannot be told apart, and are measured as one.
 const RESOLUTION: f64 = 0.6;
+/// Light that is under this many sigma high is nowhere misplaced enough to matter.
+const FAINT: f32 = 5.0;
+/// A shift of the light by up to this many FWHM, as by refraction, is no misfit.
+const SMALL_SHIFT: f64 = 0.15;
 
 /// A frame with all that is known of its stars' shape and of its noise.
 pub struct Scene<'a, 'f> {
@@ -41,6 +47,8 @@ pub struct Scene<'a, 'f> {
     /// The typical white error.
     noise: f32,
     reference_share: f32,
+    /// What tells of the light that was subtracted, if the frame is a difference.
+    difference: Option<&'a Difference<'f>>,
     atlas: OnceLock<Atlas>,
     patchiness: OnceLock<f64>,
     /// The major and minor FWHM at the centre.
@@ -92,7 +100,7 @@ impl<'a, 'f> Scene<'a, 'f> {
     pub fn difference(difference: &'a Difference<'f>, psf: &'a Psf, of_reference: bool) -> Self {
         let kernel = of_reference.then_some(&difference.kernel);
         let scene = Self::new(&difference.frame, psf, kernel, difference.correlation);
-        Self { reference_share: difference.reference_share, ..scene }
+        Self { reference_share: difference.reference_share, difference: Some(difference), ..scene }
     }
 
     fn new(
@@ -110,6 +118,7 @@ impl<'a, 'f> Scene<'a, 'f> {
             floor: frame.error_floor(),
             noise: frame.typical_error(),
             reference_share: 0.0,
+            difference: None,
             atlas: OnceLock::new(),
             patchiness: OnceLock::new(),
             seeing,
@@ -255,14 +264,16 @@ impl<'a, 'f> Scene<'a, 'f> {
         let coverage = measured_power / simd::dot(&terms[0], &terms[0])
             * inside(0, nx)
             * inside(1, self.frame.dim().0);
-        match (coverage > 0.02).then(|| self.fit(&pixels, &terms)).flatten() {
-            Some(fit) => Measurement { coverage, flags: core_flags, ..fit },
+        pixels.starlight =
+            self.difference.and_then(|one| Some(one.starlight.as_ref()?.on(&window)));
+        match (coverage > 0.02).then(|| self.fit(at, &pixels, &terms)).flatten() {
+            Some(fit) => Measurement { coverage, flags: core_flags | fit.flags, ..fit },
             None => Measurement::missing(core_flags),
         }
     }
 
     /// The fit of `terms`, of which the first is the source's own profile.
-    fn fit(&self, pixels: &Pixels, terms: &[Vec<f32>]) -> Option<Measurement> {
+    fn fit(&self, at: [usize; 2], pixels: &Pixels, terms: &[Vec<f32>]) -> Option<Measurement> {
         if pixels.error.iter().filter(|&&error| error > 0.0).count() <= terms.len() {
             return None;
         }
@@ -277,41 +288,84 @@ impl<'a, 'f> Scene<'a, 'f> {
         let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]), 0.0)?;
         let weight = weights(&first.solve(&pixels.value).1);
         let linear = Linear::new(terms, &weight, 0.0)?;
-        let (fluxes, residual) = if self.patchiness() > 0.0 {
+        if let Some(light) = pixels.starlight.as_ref().filter(|_| terms.len() > 1)
+            && only_moved(&linear, &terms[0], &weight, (light, pixels.dim.1), &pixels.value, unit)
+        {
+            return self.fit(at, pixels, &terms[..1]);
+        }
+        let sky = self.patchiness() * (f64::from(self.noise) / f64::from(unit)).powi(2);
+        let (fluxes, residual) = if sky > 0.0 {
             let terms = [terms, &[vec![1.0; weight.len()]]].concat();
-            let prior = (f64::from(unit) / f64::from(self.noise)).powi(2) / self.patchiness();
-            Linear::new(&terms, &weight, prior)?.solve(&pixels.value)
+            Linear::new(&terms, &weight, sky.recip())?.solve(&pixels.value)
         } else {
             linear.solve(&pixels.value)
         };
+        let residual: Vec<f32> = residual.into_iter().map(|residual| residual / unit).collect();
+        // The flux is a sum of pixels with these weights.
+        let mut sum = pairwise(&linear.model(&linear.solver.covariance(0)), &weight, |a, w| a * w);
+        let mut flux = fluxes[0];
 
-        // The flux is a weighted sum of pixels. These are its weights, each times the pixel's error.
-        let covariance = linear.solver.covariance(0);
-        let influence =
-            pairwise(&linear.model(&covariance), &weight, |sum, weight| sum * weight.sqrt());
-        let influence = Array2::from_shape_vec(pixels.dim, influence).ok()?;
-        let pulls = pairwise(&residual, &pixels.core, |residual, inverse| residual * inverse);
-        let degrees_of_freedom =
-            pixels.core.iter().filter(|&&inverse| inverse > 0.0).count() as f64 - 1.0;
+        let mismatch = self.difference.map(|one| one.mismatch).unwrap_or_default();
+        let highest = |light: &[f32]| light.iter().fold(0.0f32, |a, &b| a.max(b));
+        let light = pixels.starlight.as_ref().map(|starlight| {
+            pairwise(starlight, &terms[0], |light, own| (light + flux.abs() as f32 * own) / unit)
+        });
+        let bright = light.as_ref().filter(|light| highest(light) * unit > FAINT * self.noise);
+        let flows = bright.map(|light| {
+            let (light, longest) = ((&light[..], pixels.dim.1), SMALL_SHIFT * self.fwhm());
+            Flows::new(&linear, &weight, light, &residual, mismatch.flow, longest)
+        });
+        if let Some(softer) = flows.as_ref().and_then(|flows| flows.soften(&sum, sky)) {
+            (flux, sum) = (simd::dot(&softer, &pixels.value), softer);
+        }
+
+        let influence = pairwise(&sum, &weight, |u, w| if w > 0.0 { u / w.sqrt() } else { 0.0 });
+        let noise = simd::dot(&influence, &influence)
+            * self.correlation.factor(Array2::from_shape_vec(pixels.dim, influence).ok()?.view());
+        let misplaced = flows.as_ref().map_or(0.0, |flows| flows.variance(&sum));
+        let (mut of_scale, mut flags) = (0.0, 0);
+        if let Some(map) = self.difference.and_then(|one| one.transparency.as_ref()) {
+            let under = pixels.starlight.as_ref().map_or(0.0, |light| simd::dot(&sum, light));
+            let error = f64::from(map.error(at, self.frame.dim()) / unit);
+            of_scale = (error * (under + flux)).powi(2);
+            if of_scale > noise && map.spoils(at, self.frame.dim()) {
+                flags = flags::UNSURE_SCALE;
+            }
+        }
+
+        let mut inverse = pairwise(&pixels.core, &pixels.core, |a, b| a * unit * b * unit);
+        if let Some(flows) = &flows {
+            inverse = pairwise(&inverse, &flows.borders.around(), |inverse, around| {
+                inverse / (1.0 + inverse * around * mismatch.pixel.powi(2))
+            });
+        }
+        let rest = flows.as_ref().map_or(&residual, |flows| &flows.unshifted);
+        let degrees_of_freedom = inverse.iter().filter(|&&one| one > 0.0).count() as f64 - 1.0;
+        // A source's own flows excuse its shape only as far as they are those of a star beneath it.
+        let beneath = (pixels.starlight.as_ref().zip(bright))
+            .map_or(0.0, |(star, all)| f64::from(highest(star) / unit / highest(all)));
         let mode = |shape: Vec<f32>| {
             let shape = linear.solve(&shape).1;
             let weighted = pairwise(&shape, &weight, |shape, weight| shape * weight);
             let stiffness = simd::dot(&weighted, &shape);
+            let misplaced = flows.as_ref().map_or(0.0, |flows| {
+                (flows.usual + flows.own * beneath * beneath) * flows.borders.variance(&weighted)
+            });
             Estimate {
-                value: simd::dot(&weighted, &residual) / stiffness,
-                error: f64::from(unit) / stiffness.sqrt(),
+                value: f64::from(unit) * simd::dot(&weighted, &residual) / stiffness,
+                error: f64::from(unit) * (stiffness + misplaced).sqrt() / stiffness,
             }
         };
         let [shift_x, shift_y, widening] = pixels.deformations(&terms[0]).map(mode);
         Some(Measurement {
-            flux: fluxes[0],
-            error: f64::from(unit)
-                * (covariance[0] * self.correlation.factor(influence.view())).sqrt(),
-            chi2: simd::dot(&pulls, &pulls) / degrees_of_freedom.max(1.0),
+            flux,
+            error: f64::from(unit) * (noise + misplaced + of_scale).sqrt(),
+            chi2: simd::dot(&pairwise(rest, &inverse, |rest, inverse| rest * inverse), rest)
+                / degrees_of_freedom.max(1.0),
             shift_x,
             shift_y,
             widening,
-            ..Measurement::missing(0)
+            ..Measurement::missing(flags)
         })
     }
 }
@@ -327,12 +381,14 @@ struct Pixels {
     /// The offsets from the source.
     dx: Vec<f32>,
     dy: Vec<f32>,
+    /// What has been subtracted, if that is known.
+    starlight: Option<Vec<f32>>,
 }
 
 impl Pixels {
     fn new(dim: (usize, usize)) -> Self {
         let [value, error, core, dx, dy] = [(); 5].map(|()| vec![0.0; dim.0 * dim.1]);
-        Self { dim, value, error, core, dx, dy }
+        Self { dim, value, error, core, dx, dy, starlight: None }
     }
 
     /// The change of `profile` as it moves in x, moves in y, and widens.

@@ -31,6 +31,7 @@ pub fn of(point: &Measurement, starlight: f64) -> i16 {
         (INCOMPLETE, point.coverage < LEAST_COVERAGE && !missing),
         (MISFIT, point.chi2 > MISFIT_CHI2 + tolerance / point.error.powi(2)),
         (TRAIL, point.flags & flags::TRAIL != 0),
+        (POOR_EPOCH, point.flags & flags::UNSURE_SCALE != 0),
     ]
     .into_iter()
     .fold(0, |bits, (flag, holds)| if holds { bits | flag } else { bits })

@@ -1,8 +1,8 @@
 //! The map between a frame's pixels and the reference's.
 
 use crate::error::{Result, require};
-use crate::numeric::linalg::dot;
-use crate::numeric::polynomial::{degree_of, monomials, powers, unit_coordinate};
+use crate::numeric::linalg::{LeastSquares, dot};
+use crate::numeric::polynomial::{degree_of, monomials, powers, term_count, unit_coordinate};
 
 /// A position as `[x, y]`.
 pub type Point = [f64; 2];
@@ -84,6 +84,24 @@ impl Transform {
         point
     }
 
+    /// The transform that takes the reference onto a frame of shape `dim`.
+    pub fn inverse(&self, dim: (usize, usize)) -> Result<Self> {
+        // The inverse of a polynomial is none, but two more degrees follow it to a tiny fraction of
+        // a distortion that is itself small.
+        const NODES: usize = 12;
+        let degree = if self.degree == 1 { 1 } else { self.degree + 2 };
+        let mut fits = [(); 2].map(|()| LeastSquares::new(term_count(degree)));
+        for node in 0..NODES * NODES {
+            let place = |i: usize, n: usize| (i as f64 + 0.5) / NODES as f64 * n as f64 - 0.5;
+            let point = [node % NODES, node / NODES];
+            let point = [place(point[0], self.grid.1), place(point[1], self.grid.0)];
+            let [x, y] = self.to_frame(point);
+            let terms = monomials(degree, x, y, dim);
+            fits.iter_mut().zip(point).for_each(|(fit, value)| fit.add(&terms, value, 1.0));
+        }
+        Self::new(fits.map(|fit| fit.solve().unwrap_or_default()), dim)
+    }
+
     /// The area of the central reference pixel, in frame pixels.
     pub fn pixel_area(&self) -> f64 {
         let [[a, b], [c, d]] = self.jacobian(self.centre());
@@ -131,10 +149,12 @@ mod tests {
         let x = vec![90.0, 5.0, 100.0, 2.0, -1.0, 0.5];
         let y = vec![160.0, 150.0, -4.0, 0.3, 1.5, -2.0];
         let transform = Transform::new([x, y], (200, 300)).unwrap();
-        let [xs, ys] = transform.row(17);
+        let ([xs, ys], inverse) = (transform.row(17), transform.inverse((320, 200)).unwrap());
         for x in 0..300 {
             let back = transform.to_reference([xs[x], ys[x]]);
             assert!((back[0] - x as f64).hypot(back[1] - 17.0) < 1e-6);
+            let back = inverse.to_frame([xs[x], ys[x]]);
+            assert!((back[0] - x as f64).hypot(back[1] - 17.0) < 0.01);
         }
     }
 }

@@ -15,6 +15,8 @@ use crate::numeric::simd::{add_scaled, vectorised, weighted_sums};
 #[derive(Debug, Clone)]
 pub struct Basis {
     pub radius: usize,
+    /// The number of functions before those that are single pixels; see [`Profiles::pixels`].
+    pub smooth: usize,
     /// One-dimensional profiles, each as long as the square's side.
     profiles: Vec<Vec<f64>>,
     /// The profile along x and the profile along y of each function.
@@ -35,17 +37,20 @@ impl Basis {
         Self::from_profiles(radius, parts.collect::<Result<_>>()?)
     }
 
-    pub(super) fn from_profiles(radius: usize, parts: Vec<Profiles>) -> Result<Self> {
+    fn from_profiles(radius: usize, parts: Vec<Profiles>) -> Result<Self> {
         let (mut profiles, mut pairs) = (Vec::new(), Vec::new());
+        let mut smooth = 0;
         for part in parts {
+            require(part.pixels || smooth == pairs.len(), "a kernel's pixels must come last")?;
+            smooth += if part.pixels { 0 } else { part.pairs.len() };
             pairs.extend(part.pairs.iter().map(|(x, y)| (profiles.len() + x, profiles.len() + y)));
             profiles.extend(part.profiles);
         }
         let total = |i: usize| profiles[i].iter().sum::<f64>();
         let sums: Vec<f64> = pairs.iter().map(|&(x, y)| total(x) * total(y)).collect();
         require(
-            sums.first().is_some_and(|&sum| sum != 0.0),
-            "the kernel's basis must begin with a function that carries flux",
+            smooth > 0 && sums[0] != 0.0,
+            "the kernel's basis must begin with a smooth function that carries flux",
         )?;
         let side = 2 * radius + 1;
         let product = |pixel: usize, i: usize| {
@@ -57,11 +62,15 @@ impl Basis {
         });
         let users = |profile| (0..pairs.len()).filter(|&i| pairs[i].1 == profile).collect();
         let users = (0..profiles.len()).map(users).collect();
-        Ok(Self { radius, profiles, pairs, users, sums, functions })
+        Ok(Self { radius, smooth, profiles, pairs, users, sums, functions })
     }
 
     pub fn count(&self) -> usize {
         self.pairs.len()
+    }
+
+    pub fn has_pixels(&self) -> bool {
+        self.smooth < self.count()
     }
 
     pub fn side(&self) -> usize {

@@ -44,6 +44,11 @@ impl Kernel {
         if sound { Ok(kernel) } else { Err(Error::Degenerate("a kernel of positive flux")) }
     }
 
+    pub fn times(mut self, factor: f32) -> Self {
+        self.planes *= factor;
+        self
+    }
+
     pub fn planes(&self) -> &Array3<f32> {
         &self.planes
     }

@@ -7,6 +7,7 @@ mod normal;
 mod profiles;
 mod reference;
 mod reject;
+mod rescale;
 mod solve;
 mod tiles;
 
@@ -18,10 +19,15 @@ pub use profiles::Component;
 use ndarray::Array2;
 use rayon::prelude::*;
 
+use crate::align::register::Point;
 use crate::difference::background;
+use crate::difference::mismatch::Mismatch;
 use crate::difference::noise::{self, NoiseCorrelation};
+use crate::difference::residuals::Residuals;
+use crate::difference::starlight::Starlight;
+use crate::difference::transparency::{Scale, Transparency};
 use crate::error::{Error, Result, require, same_shape};
-use crate::frame::Frame;
+use crate::frame::{Frame, nearest_pixel};
 use normal::Site;
 use reference::Reference;
 use solve::{Equations, Problem};
@@ -45,7 +51,12 @@ pub struct Options {
     pub reject: f32,
     /// Whether only a plane of background is removed, so that extended emission stays.
     pub plane: bool,
+    /// Whether the stars' fluxes correct the kernel's scale, and let it vary across the frame.
+    pub local_scale: bool,
 }
+
+/// A scale that varies by more than this across the frame has disturbed the kernel's fit.
+const DISTURBING: f32 = 0.02;
 
 /// A frame less the convolved reference and the background, in the reference's units.
 #[derive(Debug, Clone)]
@@ -58,6 +69,16 @@ pub struct Difference<'a> {
     pub correlation: NoiseCorrelation,
     /// The reference's white variance over the epoch's, in the reference's units.
     pub reference_share: f32,
+    pub mismatch: Mismatch,
+    pub starlight: Option<Starlight<'a>>,
+    /// The local flux scale, which the frame has been divided by.
+    pub transparency: Option<Transparency>,
+}
+
+pub struct Subtracted {
+    pub difference: Difference<'static>,
+    /// See [`Residuals::common_reach`].
+    pub common_reach: Option<usize>,
 }
 
 /// A reference with its normal matrices, ready to be subtracted from any number of frames.
@@ -69,48 +90,81 @@ pub struct Subtractor {
     matrices: Vec<Array2<f64>>,
     options: Options,
     noise: f32,
+    stars: Vec<Point>,
 }
 
 impl Subtractor {
-    pub fn new(frame: &Frame, basis: Basis, options: Options) -> Result<Self> {
+    /// `stars` are the reference's, brightest first. What they leave tells how well it went.
+    pub fn new(frame: &Frame, stars: Vec<Point>, basis: Basis, options: Options) -> Result<Self> {
         require(options.tile >= 16, "a tile must be at least 16 px wide")?;
         require(options.max_degree.unwrap_or(0) <= 4, "the kernel's degree can be at most 4")?;
         let sky = background::median_level(frame, frame.data.view(), 32);
         let reference = Reference::new(frame, sky.view(), basis.radius);
-        let tiles = tiles::choose(frame, sky.view(), &reference, &options);
+        let tiles = tiles::choose(frame, sky.view(), &reference, &options, basis.has_pixels());
         let matrix = |tile| Site { tile, reference: &reference, basis: &basis }.matrix();
         let matrices = tiles.par_iter().map(matrix).collect();
-        Ok(Self { reference, basis, tiles, matrices, options, noise: frame.typical_error() })
+        Ok(Self { reference, basis, tiles, matrices, options, noise: frame.typical_error(), stars })
     }
 
     /// `fwhm` is roughly the frame's seeing; it sets the size of what is rejected.
     /// A frame that is sharper than the reference is first smoothed by a Gaussian of sigma `blur`.
-    pub fn subtract(&self, frame: &Frame, fwhm: f64, blur: f32) -> Result<Difference<'static>> {
+    pub fn subtract(&self, frame: &Frame, fwhm: f64, blur: f32) -> Result<Subtracted> {
         same_shape(self.reference.dim, frame.dim())?;
         require((0.0..30.0).contains(&blur), "the smoothing must be from 0 to 30 px")?;
         let (correlation, fwhm) =
             (NoiseCorrelation { blur, ..NoiseCorrelation::of(frame) }, fwhm.clamp(1.5, 20.0));
         let blurred = (blur > 0.0).then(|| noise::blur(frame, blur));
         let frame = blurred.as_ref().map_or(frame.view(), Frame::view);
-        let kernel = self.fit(&frame, fwhm)?;
-        let frame = convolve::difference(
-            &self.reference,
-            &frame,
-            &kernel,
-            correlation.slope,
-            |image, weight| {
+        let attempt = |frame: &Frame| -> Result<_> {
+            let kernel = self.fit(frame, fwhm)?;
+            let background = |image: &mut _, weight| {
                 background::remove(image, weight, fwhm, self.options.plane);
-            },
-        );
-        Ok(Difference {
+            };
+            let left = convolve::difference(
+                &self.reference,
+                frame,
+                &kernel,
+                correlation.slope,
+                background,
+            );
+            let model = rescale::model(frame, &left, kernel.flux_scale() as f32);
+            let residuals = Residuals::new(&left, model.view(), &self.stars, fwhm);
+            let found = (residuals.ratios(), residuals.mismatch(), residuals.common_reach());
+            Ok((kernel, left, model, found))
+        };
+        let (dim, radius) = (frame.dim(), Residuals::radius(fwhm));
+        let (mut kernel, mut left, mut model, mut found) = attempt(&frame)?;
+        let mut scale = Scale::fit(&found.0, dim).filter(|_| self.options.local_scale);
+        let disturbing = scale.as_ref().filter(|scale| scale.map.range() > DISTURBING);
+        let first = disturbing.map(Scale::smooth_plane);
+        if let Some(first) = &first {
+            (kernel, left, model, found) = attempt(&rescale::frame(&frame, first.view()))?;
+            for ratio in &mut found.0 {
+                let at = nearest_pixel(ratio.position[0], ratio.position[1], dim);
+                ratio.logarithm += at.map_or(0.0, |at| f64::from(first[at]).ln());
+            }
+            scale = Scale::fit(&found.0, dim).or(scale);
+        }
+        let light = rescale::starlight(model, &left);
+        if let Some(scale) = &scale {
+            let mut factors = scale.plane(radius);
+            first.inspect(|first| factors /= first);
+            rescale::difference(&mut left, light.view(), factors.view());
+            kernel = kernel.times(scale.typical as f32);
+        }
+        let difference = Difference {
             correlation: NoiseCorrelation {
                 slope: correlation.slope / kernel.flux_scale() as f32,
                 ..correlation
             },
-            reference_share: (self.noise / frame.typical_error()).powi(2),
-            frame,
+            reference_share: (self.noise / left.typical_error()).powi(2),
+            starlight: Some(Starlight::new(light.view(), left.typical_error())),
+            frame: left,
             kernel,
-        })
+            mismatch: found.1,
+            transparency: scale.map(|scale| scale.map),
+        };
+        Ok(Subtracted { difference, common_reach: found.2 })
     }
 
     fn fit(&self, frame: &Frame, fwhm: f64) -> Result<Kernel> {
@@ -146,11 +200,12 @@ impl Subtractor {
 
     fn solve(&self, equations: &[Option<Equations>]) -> Result<Kernel> {
         let tiles: Vec<&Equations> = equations.iter().flatten().collect();
-        let (found, needed) = (tiles.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.count());
+        let (found, needed) = (tiles.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.smooth);
         if found < needed {
             return Err(Error::TooFewPixels { found, needed });
         }
-        let problem = Problem::new(&tiles, self.reference.dim, self.options.scale_degree)?;
+        let problem =
+            Problem::new(&tiles, &self.basis, self.reference.dim, self.options.scale_degree)?;
         match self.options.max_degree {
             Some(most) => {
                 let degree = problem.best_degree(most);
@@ -184,12 +239,15 @@ mod tests {
             least_error: 0.0,
             reject: 5.0,
             plane: false,
+            local_scale: true,
         }
     }
 
     fn subtractor(reference: &Frame, max_degree: Option<usize>) -> Subtractor {
         let basis = papers_basis();
-        Subtractor::new(reference, basis, options(max_degree)).unwrap()
+        let stars = crate::align::stars::find(reference, 200).stars;
+        let stars = stars.iter().map(|star| [star.x, star.y]).collect();
+        Subtractor::new(reference, stars, basis, options(max_degree)).unwrap()
     }
 
     fn pull(difference: &Difference) -> f32 {
@@ -205,7 +263,8 @@ mod tests {
         let reference = star_field(&stars, 256, 2.4, 2);
         let frame = rescale(star_field(&moved, 256, 4.0, 3), 0.7, 55.0);
         for max_degree in [Some(2), None] {
-            let difference = subtractor(&reference, max_degree).subtract(&frame, 4.0, 0.0).unwrap();
+            let difference =
+                subtractor(&reference, max_degree).subtract(&frame, 4.0, 0.0).unwrap().difference;
             assert!((difference.kernel.flux_scale() - 0.7).abs() < 1e-3);
             assert!((pull(&difference) - 1.0).abs() < 0.02, "{}", pull(&difference));
             // The stars fix the kernel only at the scales that they have, so it is applied to one.
@@ -231,7 +290,8 @@ mod tests {
         stars[40][2] = 1.3e6;
         let difference = subtractor(&reference, Some(2))
             .subtract(&star_field(&stars, 256, 3.0, 3), 3.0, 0.0)
-            .unwrap();
+            .unwrap()
+            .difference;
         let light =
             difference.frame.data.slice(Window::around([121, 130], 6, (256, 256)).slice()).sum();
         assert!((light / 3e5 - 1.0).abs() < 0.01, "{light}");

@@ -217,7 +217,7 @@ mod tests {
         let (first, sky) = (star_field(&stars, 80, 2.4, 2), Array2::from_elem((80, 80), 100.0));
         let reference = Reference::new(&first, sky.view(), 10);
         let basis = papers_basis();
-        let tile = tiles::choose(&first, sky.view(), &reference, &options(None)).remove(0);
+        let tile = tiles::choose(&first, sky.view(), &reference, &options(None), false).remove(0);
         let site = Site { tile: &tile, reference: &reference, basis: &basis };
         for (every, gap) in [(usize::MAX, 0), (50, 1), (3, 2)] {
             let mut frame = star_field(&stars, 80, 3.2, 3);
@@ -226,7 +226,8 @@ mod tests {
             let mut sums = site.sums(&site.matrix(), &frame);
             site.keep(&mut sums, kept.view());
             let equations = [&site.equations(&sums, &frame).unwrap()];
-            let found = Problem::new(&equations, (80, 80), 0).unwrap().smooth_kernel(&basis, 0);
+            let found =
+                Problem::new(&equations, &basis, (80, 80), 0).unwrap().smooth_kernel(&basis, 0);
 
             let mut plain = LeastSquares::new(52);
             for [y, x] in tile.window.pixels().filter(|&at| kept[at] && frame.mask[at] == 0) {

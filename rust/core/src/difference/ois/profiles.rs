@@ -21,6 +21,9 @@ pub struct Component<'a> {
 pub struct Profiles {
     pub profiles: Vec<Vec<f64>>,
     pub pairs: Vec<(usize, usize)>,
+    /// Whether they are too many to be fitted freely. They are then the same across the frame, and
+    /// are held near zero as far as that predicts better.
+    pub pixels: bool,
 }
 
 impl Component<'_> {
@@ -31,6 +34,7 @@ impl Component<'_> {
     pub(super) fn profiles(&self, radius: usize) -> Result<Profiles> {
         match self.family {
             "gaussian" => gaussian(radius, self.width, self.degree),
+            "delta" => delta(radius, self.width),
             other => Err(Error::Invalid(format!("there is no kernel basis {other:?}"))),
         }
     }
@@ -45,6 +49,28 @@ fn gaussian(radius: usize, sigma: f64, degree: usize) -> Result<Profiles> {
     Ok(Profiles {
         profiles: orthonormal_profiles(radius, sigma, degree),
         pairs: powers(degree).collect(),
+        pixels: false,
+    })
+}
+
+/// A function for each pixel within the radius, as in Bramich (2008). With a `spacing` above one
+/// pixel they are tents on a mesh, which serves as well where the reference's stars are wider.
+fn delta(radius: usize, spacing: f64) -> Result<Profiles> {
+    let reach = (radius as f64 / spacing).floor();
+    require(
+        spacing >= 1.0 && reach <= 12.0,
+        "a kernel's delta functions must be at least 1 px apart, and at most 25 along an axis",
+    )?;
+    let nodes: Vec<f64> = (0..=2 * reach as usize).map(|i| i as f64 - reach).collect();
+    let tent = |node: &f64| {
+        let offsets = (0..=2 * radius).map(|i| (i as f64 - radius as f64) / spacing);
+        offsets.map(|offset| (1.0 - (offset - node).abs()).max(0.0)).collect()
+    };
+    let pairs = (0..nodes.len().pow(2)).map(|i| (i % nodes.len(), i / nodes.len()));
+    Ok(Profiles {
+        pairs: pairs.filter(|&(i, j)| nodes[i].hypot(nodes[j]) < reach + 0.7).collect(),
+        profiles: nodes.iter().map(tent).collect(),
+        pixels: true,
     })
 }
 
@@ -75,14 +101,6 @@ mod tests {
     use super::*;
     use crate::testing::{normal_noise, with_error};
 
-    /// One function for each pixel of the kernel, as in Bramich (2008).
-    fn delta(radius: usize) -> Profiles {
-        let side = 2 * radius + 1;
-        let spike = |at| (0..side).map(|i| f64::from(i == at)).collect();
-        let pairs = (0..side * side).map(|pixel| (pixel % side, pixel / side)).collect();
-        Profiles { profiles: (0..side).map(spike).collect(), pairs }
-    }
-
     #[test]
     fn a_delta_function_basis_recovers_a_kernel_with_two_peaks() {
         let mut kernel = Array2::zeros((5, 5));
@@ -90,9 +108,11 @@ mod tests {
         let sky = normal_noise((132, 132), 1) * 1000.0;
         let reference = with_error(sky.slice(s![2..130, 2..130]).to_owned(), 1.0);
         let frame = convolve(sky.view(), kernel.view()) + normal_noise((128, 128), 2);
-        let basis = Basis::from_profiles(2, vec![delta(2)]).unwrap();
-        let subtractor = Subtractor::new(&reference, basis, options(Some(0))).unwrap();
-        let found = subtractor.subtract(&with_error(frame, 1.0), 3.0, 0.0).unwrap().kernel;
+        let deltas = Component { family: "delta", width: 1.0, degree: 0 };
+        let basis = Basis::new(2, &[Component::gaussian(1.0, 0), deltas]).unwrap();
+        let subtractor = Subtractor::new(&reference, vec![], basis, options(Some(0))).unwrap();
+        let found =
+            subtractor.subtract(&with_error(frame, 1.0), 3.0, 0.0).unwrap().difference.kernel;
         // The noise is a thousandth of the signal in each of thousands of pixels.
         let misses = found.at(64.0, 64.0) - kernel;
         assert!(misses.iter().all(|miss| miss.abs() < 1e-3), "{misses}");

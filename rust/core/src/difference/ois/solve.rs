@@ -19,6 +19,10 @@ const PLENTY: usize = 12;
 /// its own. That regularises a tile with few stars.
 const LEAN: f64 = 0.01;
 
+/// What holds the single pixels of a kernel near zero, as a share of their mean diagonal entry: the
+/// values among which cross-validation chooses. The first leaves only the smooth functions.
+const RIDGES: [f64; 6] = [1e6, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7];
+
 /// A tile's equations for one frame.
 pub struct Equations {
     pub tile: usize,
@@ -53,6 +57,9 @@ pub struct Problem<'a> {
     tiles: &'a [&'a Equations],
     /// The number of basis functions.
     n: usize,
+    /// Those before the single pixels.
+    smooth: usize,
+    ridge: f64,
     weights: Vec<f64>,
     dim: (usize, usize),
     scale_degree: usize,
@@ -62,13 +69,17 @@ impl<'a> Problem<'a> {
     /// There must be at least one tile.
     pub fn new(
         tiles: &'a [&'a Equations],
+        basis: &Basis,
         dim: (usize, usize),
         scale_degree: usize,
     ) -> Result<Self> {
-        let n = (2 * tiles[0].products.len()).isqrt() - 1;
-        let mut problem = Self { tiles, n, weights: vec![1.0; tiles.len()], dim, scale_degree };
+        let (n, smooth, weights) = (basis.count(), basis.smooth, vec![1.0; tiles.len()]);
+        let mut problem = Self { tiles, n, smooth, ridge: RIDGES[3], weights, dim, scale_degree };
         for _ in 0..3 {
             problem.reweight(&problem.fit(0)?);
+        }
+        if basis.has_pixels() {
+            problem.ridge = problem.best_of(0, &RIDGES.map(|ridge| (0, ridge))).1;
         }
         Ok(problem)
     }
@@ -108,32 +119,49 @@ impl<'a> Problem<'a> {
         (0..term_count(2 * degree)).into_par_iter().map(moment).collect()
     }
 
-    fn solve(&self, moments: &[Vec<f64>], degree: usize) -> Result<Surface> {
-        // The unknowns run through the functions for each monomial in turn.
+    fn solve(&self, moments: &[Vec<f64>], degree: usize, ridge: f64) -> Result<Surface> {
+        // The unknowns run through the functions for each monomial in turn. Only the first monomial
+        // has the single pixels.
         let (n, powers) = (self.n, powers(degree).collect::<Vec<_>>());
-        let mut matrix = Array2::zeros((n * powers.len(), n * powers.len()));
+        let start = |a: usize| if a == 0 { 0 } else { n + (a - 1) * self.smooth };
+        let mut matrix = Array2::zeros((start(powers.len()), start(powers.len())));
         let mut rhs = Vec::new();
         for (b, q) in powers.iter().enumerate() {
-            rhs.extend((0..n).map(|j| column(&moments[b], n, j)[n - j]));
+            rhs.extend((0..start(b + 1) - start(b)).map(|j| column(&moments[b], n, j)[n - j]));
             for (a, p) in powers.iter().enumerate().skip(b) {
                 let total = p.0 + p.1 + q.0 + q.1;
                 let products = &moments[total * (total + 1) / 2 + p.1 + q.1];
-                let mut block = matrix.slice_mut(s![b * n..(b + 1) * n, a * n..(a + 1) * n]);
-                for j in 0..n {
-                    for (i, &product) in (j..n).zip(column(products, n, j)) {
-                        (block[(i, j)], block[(j, i)]) = (product, product);
+                let mut block =
+                    matrix.slice_mut(s![start(b)..start(b + 1), start(a)..start(a + 1)]);
+                let (rows, columns) = block.dim();
+                for j in 0..columns {
+                    for (i, &product) in (j..rows).zip(column(products, n, j)) {
+                        block[(i, j)] = product;
+                        if i < columns {
+                            block[(j, i)] = product;
+                        }
                     }
                 }
             }
         }
+        let pixels = self.smooth..n;
+        let mean = pixels.clone().map(|i| matrix[(i, i)]).sum::<f64>() / pixels.len() as f64;
+        pixels.for_each(|i| matrix[(i, i)] += ridge * mean);
         // Function 0 is the flux scale. An unknown without a diagonal entry stays zero.
-        (term_count(self.scale_degree)..powers.len()).for_each(|a| matrix[(a * n, a * n)] = 0.0);
+        (term_count(self.scale_degree)..powers.len())
+            .for_each(|a| matrix[(start(a), start(a))] = 0.0);
         let solver = Solver::new(matrix.view()).ok_or(Error::Degenerate("the kernel"))?;
-        Ok(Surface { degree, rows: solver.solve(&rhs).chunks(n).map(<[f64]>::to_vec).collect() })
+        let solution = solver.solve(&rhs);
+        let row = |a: usize| {
+            let mut row = solution[start(a)..start(a + 1)].to_vec();
+            row.resize(n, 0.0);
+            row
+        };
+        Ok(Surface { degree, rows: (0..powers.len()).map(row).collect() })
     }
 
     fn fit(&self, degree: usize) -> Result<Surface> {
-        self.solve(&self.moments(degree, |_| true), degree)
+        self.solve(&self.moments(degree, |_| true), degree, self.ridge)
     }
 
     /// The degree, up to `most`, whose kernel best predicts tiles that it was not fitted to: k-fold
@@ -144,6 +172,11 @@ impl<'a> Problem<'a> {
         if most == 0 || self.tiles.len() >= PLENTY * term_count(most) {
             return most;
         }
+        self.best_of(most, &(0..=most).map(|degree| (degree, self.ridge)).collect::<Vec<_>>()).0
+    }
+
+    /// The best of these pairs of a degree, up to `most`, and a ridge; and the first of equals.
+    fn best_of(&self, most: usize, choices: &[(usize, f64)]) -> (usize, f64) {
         // Hashed, so that a fold is never a stripe of the frame.
         let fold_of =
             |number: usize| (number + (number / FOLDS).wrapping_mul(2_654_435_761) / 128) % FOLDS;
@@ -154,13 +187,12 @@ impl<'a> Problem<'a> {
             let loss = |surface| {
                 held_out().map(|(_, t)| t.pixels as f64 * self.variance(t, &surface).ln()).sum()
             };
-            (0..=most)
-                .map(|degree| self.solve(&moments, degree).map_or(f64::INFINITY, loss))
-                .collect()
+            let solve = |&(degree, ridge): &(usize, f64)| self.solve(&moments, degree, ridge);
+            choices.iter().map(|choice| solve(choice).map_or(f64::INFINITY, loss)).collect()
         };
         let losses: Vec<Vec<f64>> = (0..FOLDS).into_par_iter().map(losses).collect();
-        let total = |degree: usize| losses.iter().map(|fold| fold[degree]).sum::<f64>();
-        (0..=most).min_by(|&a, &b| total(a).total_cmp(&total(b))).unwrap_or(0)
+        let total = |choice: usize| losses.iter().map(|fold| fold[choice]).sum::<f64>();
+        choices[(0..choices.len()).min_by(|&a, &b| total(a).total_cmp(&total(b))).unwrap_or(0)]
     }
 
     /// A kernel whose coefficients are polynomials of `degree`.
@@ -175,13 +207,13 @@ impl<'a> Problem<'a> {
     pub fn tiled_kernel(self, basis: &Basis, size: usize) -> Result<Kernel> {
         let moments = self.moments(0, |_| true);
         let (rows, columns) = crate::frame::Window::tile_counts(self.dim, size);
-        let mut rows = vec![self.solve(&moments, 0)?.rows.remove(0); rows * columns];
+        let mut rows = vec![self.solve(&moments, 0, self.ridge)?.rows.remove(0); rows * columns];
         let typical = median_of(self.weights.iter().copied());
         for (tile, weight) in self.tiles.iter().zip(&self.weights) {
             let mut products = vec![0.0; tile.products.len()];
             add_scaled(&mut products, weight.min(typical), &tile.products);
             add_scaled(&mut products, LEAN / self.tiles.len() as f64, &moments[0]);
-            if let Ok(mut own) = self.solve(&[products], 0) {
+            if let Ok(mut own) = self.solve(&[products], 0, self.ridge) {
                 rows[tile.tile] = own.rows.remove(0);
             }
         }

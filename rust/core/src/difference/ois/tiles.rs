@@ -17,6 +17,8 @@ const ENOUGH_SOURCES: usize = 40;
 /// For a smooth kernel, only this many of the best tiles in each of 6 x 6 parts of a frame are
 /// used.
 const MOST_IN_A_PART: usize = 5;
+/// The same for a basis with single pixels, whose matrices are some twenty times as large.
+const MOST_WITH_PIXELS: usize = 2;
 const PARTS: usize = 6;
 
 pub struct Tile {
@@ -37,6 +39,7 @@ pub fn choose(
     sky: ArrayView2<f32>,
     reference: &Reference,
     options: &Options,
+    with_pixels: bool,
 ) -> Vec<Tile> {
     let (dim, smooth_kernel) = (frame.dim(), options.max_degree.is_some());
     let floor = frame.error_floor().max(options.least_error);
@@ -87,7 +90,7 @@ pub fn choose(
             let (x, y) = window.centre();
             let count = &mut taken[y as usize * PARTS / dim.0][x as usize * PARTS / dim.1];
             *count += 1;
-            *count <= MOST_IN_A_PART
+            *count <= if with_pixels { MOST_WITH_PIXELS } else { MOST_IN_A_PART }
         });
         tiles.sort_by_key(|tile| tile.number);
     }

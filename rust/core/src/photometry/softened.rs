@@ -1,0 +1,133 @@
+//! Weights between those of a PSF and those of an aperture, for light that the kernel has misplaced.
+//!
+//! A flux is a sum of pixels with weights `u`, which gives one for the source's profile and zero for
+//! its neighbours'. The best `u` has the least variance from the pixels' noise and from the flows of
+//! [`crate::difference::mismatch`] together. Without flows it is the PSF fit's. With large ones it is
+//! level wherever there is starlight, as an aperture is.
+
+use super::linear::{Linear, pairwise};
+use crate::difference::mismatch::{Borders, deformations};
+use crate::numeric::simd::{add_scaled, dot};
+
+/// A source has more flow than its epoch only as far as a deformation is beyond this many sigma.
+const UNUSUAL: f64 = 3.0;
+/// The weights are improved while the flows, or the last step, make up this share of the variance.
+const WORTH: f64 = 0.01;
+const MOST_STEPS: usize = 30;
+
+/// The flows in one fit. Fluxes and light are in units of the error that a `weight` of one stands for.
+pub struct Flows<'a> {
+    linear: &'a Linear<'a>,
+    weight: &'a [f32],
+    pub borders: Borders,
+    /// The square of the epoch's flow, and what the source's own residual shows beyond that.
+    pub usual: f64,
+    pub own: f64,
+    /// The residual, less what a small shift of the light explains.
+    pub unshifted: Vec<f32>,
+}
+
+impl<'a> Flows<'a> {
+    /// `light` is all that there is on the window, whose rows have this `width`.
+    /// `residual` is that of the `linear` fit, and `longest` the shift that is still small.
+    pub fn new(
+        linear: &'a Linear<'a>,
+        weight: &'a [f32],
+        (light, width): (&[f32], usize),
+        residual: &[f32],
+        flow: f32,
+        longest: f64,
+    ) -> Self {
+        let (borders, usual) = (Borders::new(light, width), f64::from(flow).powi(2));
+        let (mut own, mut unshifted) = (0.0f64, residual.to_vec());
+        for (number, shape) in deformations(light, width).iter().enumerate() {
+            let shape = linear.solve(shape).1;
+            let weights = pairwise(&shape, weight, |shape, weight| shape * weight);
+            let (amount, noise) = (dot(&weights, residual), dot(&weights, &shape));
+            if noise > 0.0 {
+                let flows = borders.variance(&weights).max(f64::MIN_POSITIVE);
+                own =
+                    own.max((amount * amount - UNUSUAL.powi(2) * (noise + usual * flows)) / flows);
+                if number < 2 && amount * amount > UNUSUAL.powi(2) * noise {
+                    let shift = (amount / noise).clamp(-longest, longest);
+                    add_scaled(&mut unshifted, -shift as f32, &shape);
+                }
+            }
+        }
+        Self { linear, weight, borders, usual, own, unshifted }
+    }
+
+    /// The variance that the flows give to a sum with these `weights`.
+    pub fn variance(&self, weights: &[f32]) -> f64 {
+        (self.usual + self.own) * self.borders.variance(weights)
+    }
+
+    /// Better weights than `plain`, if there are any. `sky` is the variance of a level under the
+    /// source. They are found by conjugate gradients, among those that keep the constraints.
+    pub fn soften(&self, plain: &[f32], sky: f64) -> Option<Vec<f32>> {
+        let flow = (self.usual + self.own) as f32;
+        let covariance = |u: &[f32]| {
+            let level = (sky * f64::from(u.iter().sum::<f32>())) as f32;
+            let mut sums =
+                pairwise(u, self.weight, |u, w| if w > 0.0 { u / w + level } else { 0.0 });
+            add_scaled(&mut sums, flow, &self.borders.covariance(u));
+            sums
+        };
+        let mut slope = covariance(plain);
+        let mut variance = dot(plain, &slope);
+        if self.variance(plain) < 10.0 * WORTH * variance {
+            return None;
+        }
+        let (mut weights, mut direction) = (plain.to_vec(), vec![0.0; plain.len()]);
+        let (mut last, mut small) = (f64::INFINITY, 0);
+        for _ in 0..MOST_STEPS {
+            slope = self.linear.solve(&slope).1;
+            let free = pairwise(&slope, self.weight, |slope, weight| slope * weight);
+            let power = dot(&free, &slope);
+            let kept = (power / last) as f32;
+            direction = pairwise(&direction, &free, |before, free| kept * before - free);
+            let response = covariance(&direction);
+            let step = power / dot(&direction, &response);
+            if !(step > 0.0 && step.is_finite()) {
+                break;
+            }
+            add_scaled(&mut weights, step as f32, &direction);
+            add_scaled(&mut slope, step as f32, &response);
+            (variance, last) = (variance - step * power, power);
+            // Conjugate gradients stall for a step now and then.
+            small = if step * power < WORTH * variance { small + 1 } else { 0 };
+            if small == 3 {
+                break;
+            }
+        }
+        Some(weights)
+    }
+}
+
+/// Whether a source's neighbours in the `linear` fit are just the lobes of `light` that has moved:
+/// they explain much of the `values`, and a shift explains nine tenths as much.
+///
+/// `unit` is the error that a `weight` of one stands for.
+pub fn only_moved(
+    linear: &Linear,
+    profile: &[f32],
+    weight: &[f32],
+    (light, width): (&[f32], usize),
+    values: &[f32],
+    unit: f32,
+) -> bool {
+    let values: Vec<f32> = values.iter().map(|value| value / unit).collect();
+    let chi2 = |fit: &Linear| {
+        let rest = fit.solve(&values).1;
+        dot(&pairwise(&rest, weight, |rest, weight| rest * weight), &rest)
+    };
+    let of =
+        |terms: &[Vec<f32>]| Linear::new(terms, weight, 0.0).map_or(f64::NAN, |fit| chi2(&fit));
+    let alone = of(&[profile.to_vec()]);
+    let gain = alone - chi2(linear);
+    gain > UNUSUAL.powi(2) && {
+        let light: Vec<f32> = light.iter().map(|light| light / unit).collect();
+        let [along_x, along_y, ..] = deformations(&light, width);
+        alone - of(&[profile.to_vec(), along_x, along_y]) > 0.9 * gain
+    }
+}
