@@ -1,6 +1,6 @@
 """Whole runs under hard skies: the table of that name in docs/accuracy.md.
 
-    python -m benches.skies [CASE ...] [--seed N] [-o FOLDER]
+    python -m benches.skies [CASE ...] [--seed N] [--set KEY=VALUE] [-o FOLDER]
 
 Each case has one hardship of the simulator. The tests share these measures.
 """
@@ -9,6 +9,7 @@ import argparse
 import logging
 import shutil
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,7 +86,7 @@ def simulate(folder: Path, campaign: Campaign) -> None:
     np.save(folder / "limits.npy", np.transpose(limits))
 
 
-def score(folder: Path, campaign: Campaign) -> Score:
+def score(folder: Path, campaign: Campaign, overrides: Sequence[str] = ()) -> Score:
     """The frames are simulated unless they are in `folder` already."""
     if not (folder / "limits.npy").exists():
         simulate(folder, campaign)
@@ -97,7 +98,8 @@ def score(folder: Path, campaign: Campaign) -> Score:
         "photometry.depth_frames": 0,
         "output.report": False,
     }
-    field = crowdia.run(folder / "raw", folder / "out", config=config)[None]
+    settings = crowdia.load_config(config, overrides=overrides)
+    field = crowdia.run(folder / "raw", folder / "out", config=settings)[None]
     sources, used = field.sources, [int(name[-9:-5]) for name in field.epochs["file"]]
     # One count of the reference, as in `accuracy.simulated`.
     quarter = slice(campaign.size // 4, campaign.size - campaign.size // 4)
@@ -138,6 +140,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benches.skies", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("-o", "--output", type=Path, help="keep the frames here, and reuse them")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
@@ -148,7 +151,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as temporary:
             folder = (options.output or Path(temporary)) / f"{name}-{options.seed}"
             try:
-                found = score(folder, replace(CASES[name], seed=options.seed))
+                found = score(folder, replace(CASES[name], seed=options.seed), options.set)
                 print(f"{name:14}" + "".join(f"{value:15.4g}" for value in found), flush=True)
             except crowdia.CrowdiaError as error:
                 print(f"{name:14}{error}", flush=True)

@@ -59,6 +59,20 @@ class Optics:
             (f, (w * sigma) ** 2 * unit, d * sigma * np.array([0.8, 0.6])) for f, w, d in self.parts
         ]
 
+    def _sampled_flux(self, side: int, x: Floats, y: Floats) -> Floats | float:
+        """The sum of a unit star's values at the pixels' centres, by Poisson's summation formula.
+
+        For sharp stars it depends on their phase. Real pixels lose no light, so stars are divided
+        by it.
+        """
+        total: Floats | float = 1.0
+        for flux, covariance, (dx, dy) in self._gaussians(side):
+            for m, n in (1, 0), (0, 1), (1, 1), (1, -1):
+                size = 2 * flux * np.exp(-2 * np.pi**2 * np.array([m, n]) @ covariance @ [m, n])
+                if size > 1e-5:
+                    total = total + size * np.cos(2 * np.pi * (m * (x + dx) + n * (y + dy)))
+        return total
+
     def _wide_share(self, x: Floats, y: Floats, shape: Shape) -> Floats:
         """The PSF at a place is a mixture of the two extremes, with this share of the widest."""
         u, v = x / shape[1] - 0.5, y / shape[0] - 0.5
@@ -88,6 +102,7 @@ class Optics:
                 image += (
                     weight
                     * flux
+                    / self._sampled_flux(side, np.array(x), np.array(y))
                     * np.exp(-0.5 * exponent)
                     / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
                 )
@@ -110,7 +125,8 @@ class Optics:
         share = self._wide_share(x, y, shape)
         spectrum = np.zeros((height, len(kx)), complex)
         for side, weight in ((-1, 1 - share), (1, share)) if self.variation else ((0, 1.0),):
-            light = (taps[0] * (weight * flux)[:, None])[:, :, None] * taps[1][:, None, :]
+            own = weight * flux / self._sampled_flux(side, x, y)
+            light = (taps[0] * own[:, None])[:, :, None] * taps[1][:, None, :]
             drawn = np.bincount(index, light.ravel(), height * width).reshape(height, width)
             transfer = np.zeros(spectrum.shape, np.complex64)
             for part, covariance, (dx, dy) in self._gaussians(side):
