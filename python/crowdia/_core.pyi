@@ -83,12 +83,37 @@ class NoiseCurve:
     variance: Final[Floats]
     pixels: Final[Floats]
 
+@final
+class SkyNoise:
+    """The variance of the faint pixels, and that of white noise with their large-scale power."""
+
+    pixel: Final[float]
+    white: Final[float]
+    #: The relative standard error of `white`.
+    uncertainty: Final[float]
+    #: The means of those pixels' values, of their values up to zero, and of their white variances.
+    level: Final[float]
+    below_zero: Final[float]
+    stated: Final[float]
+
 def sanitise(frame: Pixels) -> Planes: ...
 def clipped_stats(values: NDArray[np.float32], kappa: float) -> ClippedStats: ...
 def typical_error(frame: Pixels) -> float: ...
 def levels(frame: Pixels) -> Levels: ...
 def noise_curve(frame: Pixels) -> NoiseCurve: ...
 def clip_level(frame: Pixels) -> float | None: ...
+def peak_level(frame: Pixels) -> float: ...
+def sky_noise(frame: Pixels, tiles: int) -> SkyNoise | None: ...
+def correct_errors(
+    frame: Pixels,
+    *,
+    scale: float,
+    constant: float,
+    slope: float,
+    least: float,
+    sky: float,
+    pixel_share: float,
+) -> Planes: ...
 
 # Calibration
 def from_raw(frame: Pixels, saturation: float, level: float, error: float) -> Planes: ...

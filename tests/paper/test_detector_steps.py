@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from crowdia import CrowdiaError, Flag, Frame
+from crowdia import CrowdiaError, Flag, Frame, read
 from crowdia.config.sections import Calibration
 from crowdia.simulate.campaign import Campaign
-from crowdia.stages.ccd.calibrate import repair, restore_sky_noise
+from crowdia.stages.ccd.calibrate import repair
 from crowdia.stages.ccd.zero import master_bias
 from crowdia.stages.coadd.frame_stack import FrameStack
 from paper.scenes import SHAPE, Observatory, assert_noise, has, pixels, seen
@@ -147,10 +147,9 @@ def test_repair_weighs_by_distance_and_error_in_the_smallest_box():
     assert isolated.mask[4, 4] == Flag.DEFECTIVE
 
 
-def test_a_crowded_frame_with_sky_is_not_taken_for_one_without():
-    light = Campaign(size=128, seeing=(2.4, 2.4)).light(0)
-    frame = seen(light - 500)
-    frame.error = frame.error / 1.2
-    assert restore_sky_noise(frame)[1] == 0
-    bare = frame.data - np.quantile(frame.data, 0.05)
-    assert restore_sky_noise(Frame(bare, np.sqrt(np.maximum(bare, 0) / 3 + 9)))[1] > 0
+def test_a_crowded_frame_with_sky_is_not_taken_for_one_without(tmp_path, caplog):
+    frame = seen(Campaign(size=128, seeing=(2.4, 2.4)).light(0) - 500)
+    for sky, subtracted in (0, False), (np.quantile(frame.data, 0.05), True):
+        fits.writeto(tmp_path / "a.fits", frame.data - sky, overwrite=True)
+        read(tmp_path / "a.fits", gain=3 * 1.2**2, read_noise=9)
+        assert ("sky seems subtracted" in caplog.text) == subtracted

@@ -15,6 +15,8 @@ from crowdia.stages.stored import read_raw
 
 #: The science frames from which a detector is measured.
 SAMPLES = 4
+#: What a measurement says of its gains.
+OF_GAINS = "gains", "gain_from", "correlated", "frames_agree", "stars_agree"
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def characterised(
                 if theirs.gains and _shares_detector(other.files[0], camera.files[0])
             )
             lender = next(lenders, measured)
-            measured = measured.but(gains=lender.gains, gain_from=lender.gain_from)
+            measured = measured.but(**{name: getattr(lender, name) for name in OF_GAINS})
         for file in camera.files:
             own = _for_file(measured, file.exposure, camera.samples, gain_ratios.get(file))
             files.append(replace(file, header=reconcile.resolve(file.exposure, own)))

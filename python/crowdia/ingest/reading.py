@@ -21,6 +21,7 @@ from crowdia.io.raw import assembled_cards, read_mask, with_sums_checked
 from crowdia.io.tables.times import times_of
 from crowdia.records import PathLike
 from crowdia.stages.ccd import calibrate, defects, detector, reconcile
+from crowdia.stages.ccd.noise import with_measured_noise
 from crowdia.stages.stored import read_raw
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,8 @@ def read(
     The values are those of the file: nothing is subtracted or trimmed, except that several
     amplifiers are joined into one frame, each less its overscan and at their mean gain. Errors and
     masks are read if the file has them. Otherwise the errors follow from the gain and the read
-    noise, and any guess at those is logged as a warning.
+    noise. Either kind is corrected if the noise of the sky plainly differs, as it does in a frame
+    that another program has resampled or stacked. Each guess and correction is logged as a warning.
 
     Parameters
     ----------
@@ -132,7 +134,11 @@ def _unflagged(file: File, hdu: int | None, settings: Config) -> tuple[Frame, Se
     frame = calibrate.assemble(raw, exposure, settings.calibration)
     if not exposure.has_errors:
         frame = derived(frame, _core.add_noise(frame, exposure.mean("gain") or 1.0, 0.0))
-        frame = calibrate.without_zero_errors(calibrate.restore_sky_noise(frame)[0])
+    # The pixels of a flat differ by their response.
+    if exposure.kind != "flat":
+        frame, changes = with_measured_noise(frame, exposure)
+        for note in changes:
+            log.warning("%s: %s", file.path, note)
     if single:
         return derived(raw[0], replace(planes_of(frame), data=raw[0].data)), single.data
     return derived(frame, frame, cards=assembled_cards(meta_of(frame).cards, exposure)), None

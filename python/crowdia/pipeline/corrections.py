@@ -13,6 +13,7 @@ from crowdia.frame import Frame, cut, derived, meta_of
 from crowdia.io.raw import assembled_cards, read_mask
 from crowdia.records import Shape
 from crowdia.stages.ccd import calibrate, detector, reconcile
+from crowdia.stages.ccd.noise import with_measured_noise
 from crowdia.stages.stored import read_frame, read_raw
 from crowdia.stopping import stop_if_asked
 
@@ -97,11 +98,8 @@ class Correction:
         a further master from the science frames."""
         frame, exposure = self.assembled(settings)
         frame = calibrate.remove_zero(frame, exposure, self.zero_masters(frame.shape), settings)
-        if not exposure.has_errors:
-            frame, noise = calibrate.restore_sky_noise(frame)
-            if noise:
-                note = "the sky seems subtracted; its noise is measured from the frame"
-                exposure = exposure.noting(note)
         for operation in self.operations:
             frame = operation.apply(frame, operation.master.load(frame.shape))
-        return frame, exposure
+        # Last, so that no pattern that a master removes counts as noise.
+        frame, notes = with_measured_noise(frame, exposure)
+        return frame, exposure.noting(*notes)

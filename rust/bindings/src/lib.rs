@@ -30,13 +30,18 @@ mod _core {
         noise_of_mean, zero_level, zero_pattern,
     };
     #[pymodule_export]
+    use crate::ccd::noise::{
+        NoiseCurve, SkyNoise, add_noise, clip_level, correct_errors, noise_curve, peak_level,
+        sky_noise,
+    };
+    #[pymodule_export]
     use crate::ccd::series::{Corrected, Survey, SurveyRound, correct, remove_pattern};
     #[pymodule_export]
     use crate::ccd::{
-        ClippedStats, Levels, NoiseCurve, add_noise, clip_level, clipped_stats, divide, enhance,
-        error_from_variance, flag_blooming, flag_cold, flag_defects, flag_hot, flag_low_counts,
-        flag_padding, from_raw, levels, noise_curve, pixel_response, relative_error,
-        remove_cosmics, repair, rescale, sanitise, subtract_master, typical_error,
+        ClippedStats, Levels, clipped_stats, divide, enhance, error_from_variance, flag_blooming,
+        flag_cold, flag_defects, flag_hot, flag_low_counts, flag_padding, from_raw, levels,
+        pixel_response, relative_error, remove_cosmics, repair, rescale, sanitise, subtract_master,
+        typical_error,
     };
     #[pymodule_export]
     use crate::coadd::stacks::{add_measured, add_shared_errors, fill_gaps, flagged_share};

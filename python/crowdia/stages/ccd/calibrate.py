@@ -91,39 +91,6 @@ def remove_zero(frame: Frame, exposure: Exposure, masters: Masters, settings: Ca
     return derived(frame, bloomed, zero_error=shared)
 
 
-def restore_sky_noise(frame: Frame) -> tuple[Frame, float]:
-    """A frame whose sky has been subtracted, with the noise of that sky in its errors again.
-
-    Such a frame has a level near zero, and scatters by more than its errors say. Also gives the
-    noise that was added, in ADU, which is zero for any other frame.
-    """
-    levels = _core.levels(frame)
-    level, scatter, error = levels.median, levels.scatter, levels.error
-    if not (level < 5 * scatter and scatter > 1.1 * error):
-        return frame, 0.0
-    curve = _core.noise_curve(frame)
-    # In a crowd the scatter is the stars', so the sky is judged on the faintest pixels alone.
-    sky, variance = level, scatter**2
-    if len(curve.level):
-        sky, variance = curve.level[0], float(np.median(curve.variance))
-    if sky > 5 * np.sqrt(variance) or variance < (1.1 * error) ** 2:
-        return frame, 0.0
-    missing = float(np.sqrt(variance - error**2))
-    # At so high a gain, no photon noise is added a second time.
-    return derived(frame, _core.add_noise(frame, 1e30, missing)), missing
-
-
-def without_zero_errors(frame: Frame) -> Frame:
-    """No error is left below the noise of the faintest pixels, if some are zero.
-
-    They are where the counts are not positive and no read noise is known.
-    """
-    if frame.error[frame.usable].all() or not len((curve := _core.noise_curve(frame)).level):
-        return frame
-    least = np.float32(np.sqrt(curve.variance[0]))
-    return derived(frame, replace(planes_of(frame), error=np.maximum(frame.error, least)))
-
-
 def flatten(frame: Frame, flat: Frame) -> Frame:
     return derived(frame, _core.divide(frame, flat), "flat", flat_error=_core.relative_error(flat))
 

@@ -10,6 +10,7 @@ from crowdia import _core
 from crowdia.exposure import LARGEST_GAIN, Exposure, Origin, Record, Section
 from crowdia.frame import Frame, cut, frame_of
 from crowdia.records import Floats, Image
+from crowdia.stages.ccd.noise import CHECKED, MEASURED, TOLERANCE, is_correlated
 
 #: The side of the central part of an amplifier in which noise is measured.
 SAMPLE = 768
@@ -35,6 +36,11 @@ class Measured(Record):
     sky: tuple[float, float] | None = None
     #: Whether the pixels have been divided by the exposure time.
     per_second: bool = False
+    #: Whether interpolation has correlated the pixels. Their noise then tells no camera's gain.
+    correlated: bool = False
+    #: Whether the gains from the sky are borne out by several frames, and by the noise of stars.
+    frames_agree: bool = True
+    stars_agree: bool = False
 
 
 class Counts(Record):
@@ -136,14 +142,21 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
 
     known = found.read_noises or (None,) * len(numbers)
     zero_known = bool(biases) or exposure.has_overscan or "overscan" in exposure.done
+    transfers = [_photon_transfer([light(raw, i) for raw in flats]) for i in numbers]
+    # Without a known bias, only flats of different levels tell the gain.
     gains = [
-        _gain_of_flats([light(raw, i) for raw in flats], known[i], zero_known) for i in numbers
+        _line(curve, known[i], True)[0] if zero_known else (_slope(curve) or (None,))[0]
+        for i, (curve, _) in enumerate(transfers)
     ]
     if None not in gains:
-        found = found.but(gains=tuple(gains), gain_from=Origin.FLATS)
+        correlated = any(correlated for _, correlated in transfers)
+        found = found.but(gains=tuple(gains), gain_from=Origin.FLATS, correlated=correlated)
         if zero_known:
             return found
-    curves = [_noise_curve(light(raw, i)) for raw in science for i in numbers]
+    curves: list[Floats] = []
+    for i in numbers:
+        own, correlated = _sky_curves([light(raw, i) for raw in science])
+        curves, found = curves + own, found.but(correlated=found.correlated or correlated)
     curve = np.concatenate([np.empty((0, 3)), *curves])
     if not len(curve):
         return found
@@ -169,13 +182,18 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
         and _prefers(curves, trusted, gain)
     ):
         pedestal = level - trusted * (variance - (noise or 0.0) ** 2)
-        # A negative pedestal means that the sky was subtracted; see `calibrate.restore_sky_noise`.
+        # A negative pedestal means that the sky was subtracted; see `noise.with_measured_noise`.
         return found.but(
             gains=(trusted,) * len(numbers),
             gain_from=Origin.SKY,
             pedestal=pedestal if pedestal > 0 else float(curve[:, 0].min()),
         )
-    found = found.but(gains=(gain,) * len(numbers), gain_from=Origin.SKY)
+    found = found.but(
+        gains=(gain,) * len(numbers),
+        gain_from=Origin.SKY,
+        frames_agree=len(science) > 1 and _bear_out(curves, gain, noise or 0.0),
+        stars_agree=bool(trusted and _prefers(curves, gain, trusted)),
+    )
     if constant < 0:
         return found.but(pedestal=gain * ((noise or 0.0) ** 2 - constant))
     if not zero_known and _slope(curve) is None:
@@ -187,10 +205,51 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
     return found
 
 
-def _noise_curve(frame: Frame) -> Floats:
-    """Rows of level, variance and number of pixels."""
+def _noise_curve(frame: Frame, noise: _core.SkyNoise | None) -> Floats:
+    """Rows of level, variance and number of pixels.
+
+    The curve is of the finest scale, which interpolation weakens by one factor at all levels. It
+    is raised to the power on large scales, where the photons' noise is whole.
+    """
     curve = _core.noise_curve(frame)
-    return np.column_stack([curve.level, curve.variance, curve.pixels])
+    variance = curve.variance
+    if noise and is_correlated(noise) and np.any(variance > 0):
+        faint = variance[curve.level <= max(noise.level, np.median(curve.level))]
+        variance = variance * noise.white / (np.median(faint) or np.inf)
+    return np.column_stack([curve.level, variance, curve.pixels])
+
+
+def _sky_curves(frames: Sequence[Frame]) -> tuple[list[Floats], bool]:
+    """The noise curves of one amplifier's frames, and whether most frames are correlated.
+
+    A pattern of warm pixels or of the response is no photon noise. It cancels in the difference
+    of two frames. If there is one, each frame gives only its sky, with the share of the variance
+    that the differences have: warm pixels raise level and scatter together, and mimic a slope.
+    """
+    skies = [_core.sky_noise(frame, MEASURED) for frame in frames]
+    curves = [_noise_curve(frame, sky) for frame, sky in zip(frames, skies, strict=True)]
+    if correlated := sum(map(is_correlated, skies)):
+        return curves, 2 * correlated >= len(frames)
+    measured = [(frame, sky) for frame, sky in zip(frames, skies, strict=True) if sky]
+    shares = []
+    for (first, one), (second, other) in pairwise(measured):
+        alike, total = first.shape == second.shape, one.white + other.white
+        both = alike and _core.sky_noise(_core.subtract_master(first, second, 1.0), MEASURED)
+        less = both and both.white < (1 - 4 * both.uncertainty) * total
+        shares.append(both.white / total if both and less else 1.0)
+    if (share := np.median(shares or 1.0)) == 1:
+        return curves, False
+    # `_slope` takes a variance from n pixels to be good to sqrt(10 / n).
+    points = ((sky.level, share * sky.white, 10 / sky.uncertainty**2) for _, sky in measured)
+    return [np.array([point]) for point in points], False
+
+
+def _bear_out(curves: Sequence[Floats], gain: float, noise: float) -> bool:
+    """Whether most frames, and at least two, have by themselves the noise that `gain` implies."""
+    level, variance = np.array([np.median(one[:, :2], axis=0) for one in curves if len(one)]).T
+    ratios = (np.maximum(level, 0) / gain + noise**2) / np.maximum(variance, 1e-30)
+    agreeing = np.count_nonzero((ratios < TOLERANCE**2) & (ratios > TOLERANCE**-2))
+    return bool(agreeing > max(len(ratios) / 2, 1))
 
 
 def _centre(raw: Raw, number: int) -> Frame:
@@ -208,12 +267,8 @@ def clip_level(raw: Raw) -> float | None:
 
 def _peak(raw: Raw) -> float:
     """The highest level that four adjacent pixels reach, which no hot pixel or column raises."""
-    peaks = []
-    for frame, amplifier in zip(raw[1], raw[0].amplifiers, strict=True):
-        data = frame.data[amplifier.data.slices]
-        rows = np.minimum(data[1:], data[:-1])
-        peaks.append(float(np.minimum(rows[:, 1:], rows[:, :-1]).max(initial=0.0)))
-    return max(peaks)
+    parts = zip(raw[1], raw[0].amplifiers, strict=True)
+    return max(_core.peak_level(cut(frame, *amplifier.data.slices)) for frame, amplifier in parts)
 
 
 def _saturation(raws: Sequence[Raw]) -> float | None:
@@ -238,34 +293,34 @@ def counts_of(raw: Raw) -> Counts:
     if first.overscan:
         zero = clipped(frames[0].data[first.overscan.slices]).mean
     centre = frame_of(_core.from_raw(_centre(raw, 0), np.inf, zero, 0.0))
-    curve = _noise_curve(centre)
+    curve = _noise_curve(centre, _core.sky_noise(centre, CHECKED))
     level, variance = np.median(curve[:, :2], axis=0).tolist() if len(curve) else (0.0, 0.0)
     return Counts(
         level=level, variance=variance, peak=_peak(raw), clipped=clip_level(raw) is not None
     )
 
 
-def _gain_of_flats(flats: list[Frame], noise: float | None, zero_known: bool) -> float | None:
-    """The gain by photon transfer, from differences of flats that are scaled to one level.
+def _photon_transfer(flats: list[Frame]) -> tuple[Floats, bool]:
+    """A noise curve from differences of flats at one level, and whether those are correlated.
 
     The pixels' response cancels in those, and leaves ``variance = noise^2 + level / gain``.
     """
-    points = []
+    points, correlated = [], []
     for first, second in pairwise(flat for flat in flats if flat.usable.mean() > 0.9):
         a, b = (_core.levels(flat).median for flat in (first, second))
         if first.shape != second.shape or not min(a, b) > 3 * _pixel_noise(first.data):
             continue
+        difference = frame_of(_core.subtract_master(first, second, a / b))
+        noise = _core.sky_noise(difference, MEASURED)
+        correlated.append(is_correlated(noise))
         # Neighbours two apart have the same illumination, and share no charge.
-        difference = np.where(
-            first.usable & second.usable, first.data - a / b * second.data, np.nan
-        )
-        steps = difference[:, 2:] - difference[:, :-2]
+        values = np.where(difference.usable, difference.data, np.nan)
+        steps = values[:, 2:] - values[:, :-2]
         found = clipped(steps[np.isfinite(steps)], 4.0)
+        variance = noise.white if noise and correlated[-1] else 0.5 * found.sigma**2
         share = 1 + (a / b) ** 2
-        points.append([(a + a * a / b) / share, 0.5 * found.sigma**2 / share, found.count])
-    curve = np.array(points).reshape(-1, 3)
-    # Without a known bias, only flats of different levels tell the gain.
-    return _line(curve, noise, True)[0] if zero_known else (_slope(curve) or (None,))[0]
+        points.append([(a + a * a / b) / share, variance / share, found.count])
+    return np.array(points).reshape(-1, 3), 2 * sum(correlated) > len(correlated)
 
 
 def _slope(curve: Floats) -> tuple[float, float] | None:

@@ -71,11 +71,15 @@ def resolve(exposure: Exposure, measured: Measured) -> Exposure:
         # is bias. So the header's gain is kept, and the bias level follows from the noise.
         floor = ((exposure.mean("read_noise") or 0.0) / stated) ** 2
         found, pedestal = None, measured.sky[0] - stated * max(measured.sky[1] - floor, 0.0)
+    if measured.correlated and stated:
+        # Each frame's errors are scaled to its own noise instead.
+        found = None
     # The header's gain over the measured one may lie in this range. A gain from the sky gets a wide
-    # one, since smoothing or stacking lowers the sky's noise and so raises that gain. A ratio
-    # under 1e-3 comes from counts that were scaled to lie between 0 and 1.
-    low, high = (2 / 3, 1.5) if firm else (1e-3, 2.5)
-    overrule = placeholder or not low < ratio < high
+    # one, since a bias level raises it and a sky that is partly subtracted lowers it. A ratio under
+    # 1e-3 comes from counts that were scaled to lie between 0 and 1. One frame's sky never decides.
+    low, high = (2 / 3 if firm or measured.stars_agree else 1e-3), (1.5 if firm else 2.5)
+    checked = measured.frames_agree or measured.stars_agree
+    overrule = placeholder or (checked and not low < ratio < high)
     chosen = choose("gain", found, measured.gain_from, 1.12 if firm else 1.3, overrule)
     if None in chosen and not exposure.has_errors:
         sources["gain"] = Origin.ASSUMED

@@ -1,15 +1,16 @@
 //! Calibration, cosmic rays and repair.
 
 pub mod masters;
+pub mod noise;
 pub mod series;
 
-use crowdia_core::ccd::{calibrate, cosmics, detector, flat, padding};
+use crowdia_core::ccd::{calibrate, cosmics, flat, padding};
 use crowdia_core::numeric::stats;
 use ndarray::Axis;
 use numpy::{IntoPyArray, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
-use crate::convert::{Column, Image, Planes, PyFrame, change, column};
+use crate::convert::{Image, Planes, PyFrame, change};
 use crate::pool::run;
 
 #[pyfunction]
@@ -79,11 +80,6 @@ pub fn flag_blooming(frame: PyFrame, along_y: bool, along_x: bool) -> PyResult<P
 }
 
 #[pyfunction]
-pub fn add_noise(frame: PyFrame, gain: f32, read_noise: f32) -> PyResult<Planes> {
-    change(&frame, |frame| calibrate::add_noise(frame, gain, read_noise))
-}
-
-#[pyfunction]
 pub fn subtract_master<'py>(
     frame: PyFrame<'py>,
     master: PyFrame,
@@ -136,30 +132,6 @@ pub fn levels(frame: PyFrame) -> PyResult<Levels> {
 #[pyfunction]
 pub fn typical_error(frame: PyFrame) -> PyResult<f32> {
     Ok(frame.unchecked()?.typical_error())
-}
-
-#[pyclass(frozen, get_all, module = "crowdia._core")]
-pub struct NoiseCurve {
-    level: Column,
-    variance: Column,
-    pixels: Column,
-}
-
-#[pyfunction]
-pub fn noise_curve(py: Python, frame: PyFrame) -> PyResult<NoiseCurve> {
-    let frame = frame.get()?;
-    let bins = run(py, || Ok(detector::noise_curve(&frame)))?;
-    Ok(NoiseCurve {
-        level: column(py, &bins, |bin| bin.level),
-        variance: column(py, &bins, |bin| bin.variance),
-        pixels: column(py, &bins, |bin| bin.pixels as f64),
-    })
-}
-
-#[pyfunction]
-pub fn clip_level(py: Python, frame: PyFrame) -> PyResult<Option<f32>> {
-    let frame = frame.get()?;
-    run(py, || Ok(detector::clip_level(&frame)))
 }
 
 #[pyfunction]

@@ -6,6 +6,7 @@ use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
 use crate::align::register::Transform;
+use crate::difference::noise::{covariances, smoothing};
 use crate::flags::{ESTIMATED, OUTSIDE};
 use crate::frame::{Frame, Slices};
 use crate::numeric::planes::zeros;
@@ -257,6 +258,8 @@ struct Row<'a> {
     transform: &'a Transform,
     y: usize,
     area: f32,
+    /// See [`correlated_gain`].
+    gain: f32,
     planes: [&'a mut [f32]; 3],
     mask: &'a mut [u16],
 }
@@ -266,7 +269,7 @@ impl WithSimd for Row<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self { source, transform, y, area, planes: [data, error, white], mask } = self;
+        let Self { source, transform, y, area, gain, planes: [data, error, white], mask } = self;
         let ([mut xs, mut ys], n) = (transform.row(y), mask.len());
         // Vectors read the frame from left to right, so a mirrored row is done backwards.
         let backwards = xs[0] > xs[n - 1];
@@ -280,7 +283,7 @@ impl WithSimd for Row<'_> {
         let [along_x, along_y] = places.each_ref().map(|axis| &axis.phase[..n]);
         let (data, error, white) = (&mut data[..n], &mut error[..n], &mut white[..n]);
         for i in 0..n {
-            let own = area * variances[i].sqrt();
+            let own = gain * area * variances[i].sqrt();
             // An output pixel stands for `area` input pixels, whose variances would add.
             let plain = (area * whites[i] / (power(along_x[i]) * power(along_y[i]))).sqrt();
             (data[i], error[i]) = (area * values[i], own);
@@ -300,6 +303,30 @@ fn power(phase: f32) -> f32 {
     a * a + b * b + c * c + d * d
 }
 
+/// The error of an interpolated pixel over what it would be if its samples were independent.
+///
+/// A frame that has been interpolated before loses less of its noise the second time. The factor
+/// is a mean over the phases at 8 x 8 places.
+fn correlated_gain(smoothing: f32, transform: &Transform) -> f32 {
+    if smoothing == 0.0 {
+        return 1.0;
+    }
+    let (shared, (ny, nx)) = (covariances(smoothing), transform.grid());
+    let (mut correlated, mut independent) = (0.0, 0.0);
+    for place in 0..64 {
+        let at = [(place % 8 * nx / 8) as f64, (place / 8 * ny / 8) as f64];
+        let weights = transform.to_frame(at).map(|position| cubic_weights(stencil(position).1));
+        let variance = |w: [f64; 4], reach: usize| -> f64 {
+            let pairs = (0..16usize).map(|k| (k / 4, k % 4)).filter(|p| p.0.abs_diff(p.1) <= reach);
+            pairs.map(|(i, j)| w[i] * w[j] * shared[i.abs_diff(j)]).sum()
+        };
+        correlated += variance(weights[0], 3) * variance(weights[1], 3);
+        independent += variance(weights[0], 0) * variance(weights[1], 0);
+    }
+    let gain = (correlated / independent).sqrt() as f32;
+    if gain.is_finite() { gain } else { 1.0 }
+}
+
 /// The frame on the reference's grid, scaled by the ratio of the pixel areas so that flux is kept.
 ///
 /// The ratio is that at the centre: a flat field has already evened out the areas within a frame.
@@ -308,6 +335,7 @@ pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
     let dim = (frame.dim().0 as isize, frame.dim().1 as isize);
     let source = Source { data, error, white, mask, dim };
     let (grid, area) = (transform.grid(), transform.pixel_area() as f32);
+    let gain = correlated_gain(smoothing(frame), transform);
     let [mut data, mut error, mut white] = [(); 3].map(|()| zeros(grid));
     let mut mask = zeros(grid);
     let rows = Zip::indexed(data.rows_mut()).and(error.rows_mut()).and(white.rows_mut());
@@ -315,7 +343,7 @@ pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
         const ROW_MAJOR: &str = "a new array is row-major";
         let planes = [data, error, white].map(|plane| plane.into_slice().expect(ROW_MAJOR));
         let mask = mask.into_slice().expect(ROW_MAJOR);
-        dispatch(Row { source: &source, transform, y: row, area, planes, mask });
+        dispatch(Row { source: &source, transform, y: row, area, gain, planes, mask });
     });
     Frame::correlated([data, error, white], mask)
 }

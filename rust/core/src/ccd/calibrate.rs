@@ -2,7 +2,7 @@
 
 use ndarray::{Array2, ArrayView2, Axis, Zip};
 
-use crate::error::{Result, require, same_shape};
+use crate::error::{Result, same_shape};
 use crate::flags::{self, DEFECTIVE, LOW_COUNTS, SATURATED};
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::{box_taps, weighted_mean, window_median};
@@ -42,16 +42,6 @@ pub fn flag_blooming<'a>(mut frame: Frame<'a>, axes: &[Axis]) -> Frame<'a> {
     frame
 }
 
-/// Adds the photon noise of each pixel's counts, and the read noise (in ADU), to its error.
-pub fn add_noise(mut frame: Frame<'_>, gain: f32, read_noise: f32) -> Result<Frame<'_>> {
-    require(gain > 0.0 && gain.is_finite(), "the gain must be positive")?;
-    Zip::from(&mut frame.error).and(&frame.data).for_each(|error, &counts| {
-        *error = (*error * *error + counts.max(0.0) / gain + read_noise * read_noise).sqrt();
-    });
-    frame.clear_invalid();
-    Ok(frame)
-}
-
 /// A pixel that is unusable in a master frame is a defect, whatever the exposure put into it.
 fn inherit(own: u16, master: u16) -> u16 {
     if flags::usable(master) { own } else { (own & !SATURATED) | DEFECTIVE }
@@ -61,7 +51,9 @@ fn inherit(own: u16, master: u16) -> u16 {
 pub fn subtract<'a>(mut frame: Frame<'a>, master: &Frame, factor: f32) -> Result<Frame<'a>> {
     same_shape(frame.dim(), master.dim())?;
     frame.data.scaled_add(-factor, &master.data);
-    frame.error.zip_mut_with(&master.error, |e, &m| *e = (*e * *e + (factor * m).powi(2)).sqrt());
+    for error in std::iter::once(&mut frame.error).chain(&mut frame.white) {
+        error.zip_mut_with(&master.error, |e, &m| *e = (*e * *e + (factor * m).powi(2)).sqrt());
+    }
     frame.mask.zip_mut_with(&master.mask, |own, &master| *own = inherit(*own, master));
     frame.clear_invalid();
     Ok(frame)
@@ -70,6 +62,18 @@ pub fn subtract<'a>(mut frame: Frame<'a>, master: &Frame, factor: f32) -> Result
 /// `frame / flat`. Where the flat is not positive the pixel is flagged and keeps its value.
 pub fn divide<'a>(mut frame: Frame<'a>, flat: &Frame) -> Result<Frame<'a>> {
     same_shape(frame.dim(), flat.dim())?;
+    let divided = |error: f32, quotient: f32, response: f32, uncertainty: f32| {
+        (error * error + (quotient * uncertainty).powi(2)).sqrt() / response
+    };
+    if let Some(white) = &mut frame.white {
+        Zip::from(white).and(&frame.data).and(&flat.data).and(&flat.error).for_each(
+            |white, &value, &response, &uncertainty| {
+                if response > 0.0 {
+                    *white = divided(*white, value / response, response, uncertainty);
+                }
+            },
+        );
+    }
     Zip::from(&mut frame.data)
         .and(&mut frame.error)
         .and(&mut frame.mask)
@@ -80,7 +84,7 @@ pub fn divide<'a>(mut frame: Frame<'a>, flat: &Frame) -> Result<Frame<'a>> {
             *flags = inherit(*flags, if response > 0.0 { flat_flags } else { DEFECTIVE });
             if response > 0.0 {
                 *value /= response;
-                *error = (*error * *error + (*value * uncertainty).powi(2)).sqrt() / response;
+                *error = divided(*error, *value, response, uncertainty);
             }
         });
     frame.clear_invalid();
@@ -158,6 +162,7 @@ pub fn flag_cold(mut flat: Frame<'_>, tolerance: f32, least: f32) -> Frame<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::ccd::variance::add_noise;
     use crate::testing::with_error;
     use ndarray::array;
 

@@ -1,11 +1,15 @@
 //! The detector: its noise, its corrections, flats, cosmic rays and repair.
 
 pub mod calibrate;
+pub mod clipping;
 pub mod control;
 pub mod cosmics;
 pub mod detector;
 pub mod flat;
+pub mod outliers;
 pub mod padding;
 pub mod repair;
 pub mod series;
+pub mod sky_noise;
+pub mod variance;
 pub mod zero;

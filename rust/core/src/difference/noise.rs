@@ -29,6 +29,7 @@ pub fn variance_slope(frame: &Frame) -> f32 {
 ///
 /// Along each axis the power spectrum is taken as `1 - smoothing * sin^4(k / 2)`, the form that
 /// cubic interpolation gives. Its mean, `1 - 3/8 smoothing`, is the error over the white error.
+/// Linear interpolation and blurring give values above 1; see [`covariances`].
 pub fn smoothing(frame: &Frame) -> f32 {
     if frame.white.is_none() {
         return 0.0;
@@ -36,7 +37,26 @@ pub fn smoothing(frame: &Frame) -> f32 {
     let power =
         |plane| frame.sample(plane, 3000).iter().map(|&e| f64::from(e).powi(2)).sum::<f64>();
     let ratio = (power(frame.error.view()) / power(frame.white_error())).sqrt() as f32;
-    if ratio < 1.0 { ((1.0 - ratio) * 8.0 / 3.0).min(1.0) } else { 0.0 }
+    if ratio < 1.0 { (1.0 - ratio) * 8.0 / 3.0 } else { 0.0 }
+}
+
+/// The covariance of pixels 0, 1, 2, ... apart along one axis, for a white error of one.
+///
+/// No cubic leaves less than 5/8 of the variance. Below that, the spectrum passes over into a
+/// Gaussian one, which linear interpolation has all but reached when it doubles the pixels, at 3/8.
+/// Both have the power 1 on large scales.
+pub fn covariances(smoothing: f32) -> [f64; 6] {
+    const GAUSSIAN: f64 = 0.4;
+    let cubic = |s: f64| [1.0 - 0.375 * s, 0.25 * s, -0.0625 * s, 0.0, 0.0, 0.0];
+    if smoothing <= 1.0 {
+        return cubic(smoothing.into());
+    }
+    let variance = 1.0 - 0.375 * f64::from(smoothing);
+    let (own, share) = (variance.min(GAUSSIAN), ((0.625 - variance) / (0.625 - GAUSSIAN)).min(1.0));
+    std::array::from_fn(|lag| {
+        let gaussian = own * (-std::f64::consts::PI * (own * lag as f64).powi(2)).exp();
+        share * gaussian + (1.0 - share) * cubic(1.0)[lag]
+    })
 }
 
 /// What is known of a frame's noise besides its size.
@@ -87,16 +107,19 @@ pub fn blur(frame: &Frame, sigma: f32) -> Frame<'static> {
 
 /// [`NoiseCorrelation::factor`] of a frame without blur.
 pub fn correlation_factor(weights: ArrayView2<f32>, smoothing: f32) -> f64 {
-    // The power at sin^4(k / 2) is that of the second difference, over 16.
     let (weights, (ny, nx)) = (weights.as_standard_layout(), weights.dim());
     let weights = weights.as_slice().expect("the layout is standard");
     let power = crate::numeric::simd::dot(weights, weights);
-    let rough = |step: usize| {
-        let (middle, last) = (&weights[step.min(ny * nx)..], &weights[(2 * step).min(ny * nx)..]);
-        let lag = |other: &[f32]| crate::numeric::simd::dot(&weights[..other.len()], other);
-        (6.0 * power - 8.0 * lag(middle) + 2.0 * lag(last)) / (16.0 * power)
+    let shared = covariances(smoothing);
+    let along = |step: usize| {
+        let lags = shared.iter().enumerate().skip(1).filter(|&(_, &covariance)| covariance != 0.0);
+        let terms = lags.map(|(lag, covariance)| {
+            let other = &weights[(lag * step).min(ny * nx)..];
+            covariance * crate::numeric::simd::dot(&weights[..other.len()], other)
+        });
+        shared[0] + 2.0 * terms.sum::<f64>() / power
     };
-    (1.0 - f64::from(smoothing) * rough(1)) * (1.0 - f64::from(smoothing) * rough(nx))
+    along(1) * along(nx)
 }
 
 /// The variance of a pixel whose counts had been `residual` lower, which is what a model
@@ -112,7 +135,7 @@ mod tests {
     use super::*;
     use crate::align::register::Transform;
     use crate::align::resample::resample;
-    use crate::ccd::calibrate::add_noise;
+    use crate::ccd::variance::add_noise;
     use crate::testing::{normal_noise, rms, with_error};
 
     #[test]
@@ -132,6 +155,23 @@ mod tests {
             let factor = correlation_factor(weights.view(), smoothing(&frame));
             let predicted = f64::from(crate::numeric::filter::noise_gain(&taps)) * factor.sqrt();
             assert!((predicted / scatter - 1.0).abs() < 0.015, "{shift}: {predicted} {scatter}");
+        }
+    }
+
+    #[test]
+    fn the_noise_is_predicted_after_linear_interpolation_and_resampling() {
+        let taps = crate::numeric::filter::gaussian_taps(1.3);
+        let weights = Array2::from_shape_fn((taps.len(), taps.len()), |(y, x)| taps[y] * taps[x]);
+        for linear in [[0.0, 0.5, 0.5], [0.25, 0.5, 0.25]] {
+            let data = smooth(normal_noise((610, 610), 1).view(), &linear);
+            let mut frame = with_error(data, noise_gain(&linear));
+            frame.white = Some(Array2::ones((610, 610)).into());
+            let frame = resample(&frame, &Transform::shift(3.5, 3.3, (600, 600)));
+            assert!((rms(frame.error.iter()) / rms(frame.data.iter()) - 1.0).abs() < 0.04);
+            let factor = correlation_factor(weights.view(), smoothing(&frame));
+            let predicted = f64::from(noise_gain(&taps)) * factor.sqrt();
+            let scatter = rms(smooth(frame.data.view(), &taps).iter());
+            assert!((predicted / scatter - 1.0).abs() < 0.04, "{predicted} {scatter}");
         }
     }
 }
