@@ -83,6 +83,10 @@ def update(
 
 
 def _show(summary: "Summary", folder: Path) -> None:
+    if summary.verdict:
+        say(f"verdict: {summary.verdict.headline}")
+        for warning in summary.verdict.warnings:
+            say(f"  - {warning}")
     say(f"{summary.used} of {summary.frames} frames used; the results are in {folder}")
     for field in summary.fields:
         if not field.compared:

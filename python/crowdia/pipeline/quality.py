@@ -10,21 +10,27 @@ from crowdia.ingest.plan import Note
 from crowdia.pipeline.reference import FilterReference, References
 from crowdia.pipeline.subtract import Differences, Epoch
 from crowdia.products.frames import Verdicts
+from crowdia.stages.difference.trust import SCATTER, absurd_scale
 
 #: An epoch is poor if the share of its area that is far from zero is over `POOR_SHARE`, is over
 #: `POOR_FACTOR` times what is usual, and has more patches than a few bright transients make.
 POOR_SHARE, POOR_FACTOR, POOR_PATCHES = 0.02, 7.0, 12
 #: What is usual is known once there are this many epochs.
 ENOUGH_EPOCHS = 5
-#: Errors that are off by more than this factor draw a warning.
-SCATTER = 1.6
 
 
 @step(version=1)
 def judge_epochs(
     context: Context, differences: Differences, references: References, verdicts: Verdicts
-) -> Differences:
-    """Mark the epochs with residuals all over, and warn of errors that are far off."""
+) -> Differences | None:
+    """Reject the epochs with an absurd flux scale, mark those with residuals all over, and warn of
+    errors that are far off."""
+    sound = [e for e in differences.epochs if _is_sound(e, references.filters[e.filter], verdicts)]
+    if not sound:
+        return None
+    filters = {epoch.filter for epoch in sound}
+    kept = {name: one for name, one in differences.references.items() if name in filters}
+    differences = replace(differences, references=kept, epochs=tuple(sound))
     poor: set[Epoch] = set()
     for name in differences.references:
         epochs = differences.in_filter(name)
@@ -39,6 +45,20 @@ def judge_epochs(
     return replace(
         differences, epochs=tuple(replace(e, poor=e in poor) for e in differences.epochs)
     )
+
+
+def _is_sound(epoch: Epoch, reference: FilterReference, verdicts: Verdicts) -> bool:
+    """The epoch and the reference are each in the units of one of their frames."""
+    ratios = (
+        frame.placement.transform.flux_ratio / member.placement.transform.flux_ratio
+        for frame in epoch.difference.frames
+        for member in reference.members
+    )
+    if cause := absurd_scale(epoch.result.flux_scale, ratios):
+        for file in epoch.files:
+            mend = "are its saturated and empty pixels flagged? --saturation sets the level"
+            verdicts.withdraw(file, f"cannot be subtracted: {cause}; {mend}")
+    return not cause
 
 
 def _poor_epochs(epochs: list[Epoch]) -> list[Epoch]:

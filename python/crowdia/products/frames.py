@@ -69,6 +69,10 @@ class Verdicts:
     def reject(self, file: InputFile, reason: str) -> None:
         self._change(file, reason=reason)
 
+    def withdraw(self, file: InputFile, reason: str) -> None:
+        """Reject a file that an earlier step has used."""
+        self._change(file, used=False, reason=reason)
+
     def note(self, file: InputFile, *notes: Note) -> None:
         self._change(file, notes=(*self._verdicts[file.id].notes, *notes))
 

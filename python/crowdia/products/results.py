@@ -19,6 +19,7 @@ from crowdia.io.tables.columns import table_of
 from crowdia.io.tables.ecsv import read_table
 from crowdia.products.curves import ZeroPoint, checked_filter, points_of, stamps_of
 from crowdia.products.names import apart, numbered
+from crowdia.products.verdict import RunVerdict, verdict_on
 from crowdia.records import Image, PathLike
 from crowdia.stages.stored import read_frame
 
@@ -230,6 +231,12 @@ class Results:
     def fields(self) -> dict[str, Field]:
         """The fields by name."""
         return {name: Field(self.path / name) for name in self.frames.meta["fields"]}
+
+    @cached_property
+    def verdict(self) -> RunVerdict:
+        """Whether the results can be trusted: a named tuple of ``trusted``, a ``headline``, and
+        the ``warnings``, each with its likely cause and the mend."""
+        return verdict_on(self)
 
     def __getitem__(self, name: str | None) -> Field:
         if name is None and len(self.fields) == 1:

@@ -4,6 +4,7 @@ from typing import Any
 
 from crowdia.exposure import Record
 from crowdia.products.results import Field, Results
+from crowdia.products.verdict import RunVerdict, is_compared
 
 #: The most significant sources that are listed.
 SHOWN = 10
@@ -38,6 +39,8 @@ class Summary(Record):
     frames: int
     used: int
     fields: tuple[FieldSummary, ...]
+    #: The first release stored none.
+    verdict: RunVerdict | None = None
 
 
 def summary_of(results: Results) -> Summary:
@@ -45,6 +48,7 @@ def summary_of(results: Results) -> Summary:
         frames=len(results.frames),
         used=int(sum(results.frames["status"] == "used")),
         fields=tuple(map(_field, results.fields.values())),
+        verdict=results.verdict,
     )
 
 
@@ -60,7 +64,7 @@ def _field(field: Field) -> FieldSummary:
         best=_listed(sources[found & clean][:SHOWN]),
         news=_listed(sources[news & clean]),
         flagged_news=int(sum(news & ~clean)),
-        compared=len(field.epochs) > len(set(field.epochs["filter"])),
+        compared=is_compared(field),
     )
 
 

@@ -49,6 +49,7 @@ def page_of(results: Results) -> str:
         style=Markup(_asset("page.css")),
         script=Markup("\n".join(map(_asset, SCRIPTS))),
         title=", ".join(results.fields) or results.path.name,
+        verdict=results.verdict,
         used=Counter(used["kind"].tolist()),
         rejected=frames[frames["status"] != "used"],
         notes=_notes(frames),

@@ -1,6 +1,5 @@
 """Optimal image subtraction."""
 
-import logging
 import threading
 from collections.abc import Callable
 from copy import copy
@@ -30,11 +29,10 @@ from crowdia.records import (
     Stars,
 )
 from crowdia.stages.align.stars import find_stars
-from crowdia.stages.checks import share_left, with_errors
+from crowdia.stages.checks import with_errors
 from crowdia.stages.difference.basis import FWHM_PER_SIGMA, aliasing, choose_basis, with_deltas
 from crowdia.stages.difference.psf import measure_psf
-
-log = logging.getLogger(__name__)
+from crowdia.stages.difference.trust import SAME_STARS, check_difference
 
 #: The least and the largest side of a tile that is not set, in pixels.
 TILE = 20, 48
@@ -45,9 +43,6 @@ SHARPER = 0.88
 DEEPER = 16
 #: The stars from which the seeing and the PSF are measured.
 SEEING_STARS, PSF_STARS = 40, 400
-#: A difference that keeps this share of a typical star is poor, or is no difference at all.
-#: Real pairs in one filter keep up to 0.3, and one in J and K 0.6.
-POOR, UNMATCHED = 0.4, 0.8
 
 
 class Difference:
@@ -267,18 +262,11 @@ class Subtractor:
             )
         frame = with_errors(frame)
         stars, known = find_stars(frame, SEEING_STARS), self._reference.stars()
-        mend = "both frames must be calibrated, and show the same stars on one grid"
         try:
             found = self._reference.subtract(frame, stars.seeing, self._least_error(frame, stars))
         except FitError as error:
-            raise FitError(f"{error}; {mend}") from None
-        left = share_left(frame, found.frame, found.flux_scale, stars, known)
-        # Smoothing lowers what is left of a star, whether or not any of it was subtracted.
-        left *= np.hypot(1, FWHM_PER_SIGMA * found.blur / stars.fwhm)
-        if left > UNMATCHED:
-            raise FitError(f"no kernel turns the reference's stars into the frame's; {mend}")
-        if left > POOR:
-            log.warning("the difference keeps %.0f%% of a typical star; %s", 100 * left, mend)
+            raise FitError(f"{error}; {SAME_STARS}") from None
+        check_difference(frame, found.frame, found.flux_scale, found.blur, stars, known)
         return found
 
     def _least_error(self, frame: Frame, stars: Stars) -> float:
@@ -318,7 +306,8 @@ def subtract(reference: Frame, frame: Frame, *, config: ConfigLike = None) -> Di
     Raises
     ------
     FitError
-        If the frames have too few usable pixels in common, or do not show the same stars.
+        If the frames have too few usable pixels in common, or do not show the same stars; or
+        if the flux scale is far from the ratio of their stars' fluxes.
     InputError
         If their shapes differ, or the frame has errors of zero. The reference may have.
     """
