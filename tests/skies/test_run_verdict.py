@@ -15,11 +15,11 @@ STARS = field(150, SIZE, faintest=3000.0, brightest=1e5, margin=8)
 QUICK = {"photometry.depth_frames": 0, "input.files": [{"field": "M31"}]}
 
 
-def series(folder, count=6, *, fwhm=3.0, clouded=(), filters="R", **config):
+def series(folder, count=6, *, clouded=(), filters="R", **config):
     rng = np.random.default_rng(1)
     for i in range(count):
         stars = STARS + np.array([*rng.uniform(-2, 2, 2) * (i > 0), 0])
-        light = (i not in clouded) * Optics(fwhm).render(stars, (SIZE, SIZE)) + 400
+        light = (i not in clouded) * Optics(3.0).render(stars, (SIZE, SIZE)) + 400
         header = {"GAIN": GAIN, "MJD-OBS": 60000.1001 + 0.01 * i, "EXPTIME": 60.0}
         header["FILTER"] = filters[i % len(filters)]
         counts = np.float32(rng.poisson(GAIN * light) / GAIN)
@@ -41,8 +41,7 @@ def test_a_good_run_opens_with_a_verdict_without_warnings(small, reduced, comman
         ({"count": 2, "filters": "Rr"}, "input.files.filter"),
         ({"clouded": (1, 3, 4)}, "3 of 6 science frames were rejected"),
         ({"input.gain": 20}, "gain is too high"),
-        ({"input.gain": 0.2}, "gain is too low"),
-        ({"fwhm": 0.8}, "too sharp"),
+        ({"input.gain": 0.2}, "too low"),
     ],
     ids=str,
 )
@@ -51,6 +50,17 @@ def test_a_warning_names_its_cause(tmp_path, options, words):
     assert not verdict.trusted
     assert words in verdict.warnings[0], verdict
     assert words in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "words"),
+    [("fwhm", 1.1, "too sharp"), ("excess_factor", 3, "fringes"), ("flux_scale", 3e-8, "nothing")],
+)
+def test_the_verdict_follows_from_the_stored_tables(reduced, column, value, words):
+    results = crowdia.open(reduced.path)
+    results.frames[column][:] = value
+    (warning,) = results.verdict.warnings
+    assert words in warning
 
 
 def test_a_saturated_target_draws_a_warning(tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdia.ingest.inventory import first_batch
 from crowdia.pipeline.calibrate import Calibrated
+from crowdia.stages.difference.trust import too_sharp
 
 #: A quantity is named as a cause if it is this factor from its usual value. The weather of a
 #: usable night stays within that.
@@ -48,6 +49,8 @@ def why_unmatched(frame: Calibrated, frames: Sequence[Calibrated]) -> str:
         return f"it is {trailed(major, minor)}"
     if minor > UNUSUAL * usual_minor:
         return f"it has {blurred(minor, usual_minor)}"
+    if warning := too_sharp(frame.seeing.fwhm):
+        return warning
     if UNUSUAL * frame.stars < stars:
         sky = _odd_sky(frame, peers) or "so it is clouded, or of a sparser field"
         return f"it shows {frame.stars} stars against the usual {stars:.0f}, {sky}"

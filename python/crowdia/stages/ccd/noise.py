@@ -19,8 +19,8 @@ TOLERANCE = 1.3
 #: The factor where nothing else explains the difference: for more noise in a frame whose sky is
 #: subtracted or that is interpolated, and for less noise in a frame that is not interpolated.
 NARROW = 1.12
-#: A sky that is worth subtracting has about 100 electrons, and so a noise of this many.
-SKY_ELECTRONS = 10.0
+#: A broad-band sky has of the order of 1000 electrons in a pixel, and so a noise of this many.
+SKY_ELECTRONS = 30.0
 
 CORRELATED = "it was resampled, stacked or interpolated, so its noise is measured from the frame"
 SUBTRACTED = "the sky seems subtracted; its noise is measured from the frame"

@@ -42,7 +42,7 @@ def too_sharp(fwhm: float) -> str:
     if not fwhm < SHARPEST:
         return ""
     return (
-        f"the stars are only {fwhm:.1f} px wide, too sharp to be measured below {SHARPEST} px, so "
+        f"the stars are only {fwhm:.2f} px wide, too sharp to be measured below {SHARPEST} px, so "
         "bright ones leave residuals that look like variables; bin less, or defocus a little"
     )
 
