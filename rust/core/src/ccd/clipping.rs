@@ -47,35 +47,36 @@ pub fn clip_level(frame: &Frame) -> Option<f32> {
     let top = squares.fold(f32::MIN, |a, &b| a.max(b));
     let floor = sky + 10.0 * noise;
     let stands_out = |level: f32| noise > 0.0 && level > floor;
-    if stands_out(top) {
-        let level = |fraction: f32| sky + fraction * (top - sky);
-        // Of the stars that reach the top, the largest is the most overexposed.
-        let at_top = stars(data, squares.view(), sky, level(0.97)..f32::INFINITY);
-        let star =
-            at_top.into_iter().map(|(_, star)| star).max_by_key(Vec::len).unwrap_or_default();
-        let above = |level: f32| star.iter().copied().filter(move |&at| data[at] > level);
-        // In integers, noise repeats values on a wide top too, but puts more pixels above them.
+    let level = |fraction: f32| sky + fraction * (top - sky);
+    let count =
+        |star: &[[usize; 2]], level: f32| star.iter().filter(|&&at| data[at] > level).count();
+    // In integers, noise repeats values on a wide top too, but puts more pixels above them.
+    let is_cut = |star: &[[usize; 2]]| {
         let equal = star.iter().filter(|&&at| data[at] == top).count();
-        if equal >= 4 && equal > 2 * above(top).count() {
-            return Some(top);
-        }
+        equal >= 4 && equal > 2 * count(star, top)
+    };
+    let is_swollen = |star: &[[usize; 2]]| {
         // Of the pixels of a Gaussian that are above half its peak, ln(0.95) / ln(0.5) = 7% are
         // above 95% of it. Over 20% mark a flat top.
-        let plateau: Vec<_> = above(level(0.95)).collect();
-        if plateau.len() >= 7 && 5 * plateau.len() > star.len() && above(level(1.08)).count() == 0 {
-            let area = |peak: f32, star: &[[usize; 2]]| {
-                star.iter().filter(|&&at| data[at] > sky + SHOULDER * (peak - sky)).count() as f64
-            };
-            let peers = stars(data, squares.view(), sky, floor..level(0.7));
-            let usual = median_of(peers.iter().map(|(peak, star)| area(*peak, star)));
-            let clipped = if peers.is_empty() {
-                is_disc(&plateau)
-            } else {
-                area(top, &star) > SWOLLEN * usual
-            };
-            if clipped {
-                return Some(level(0.93));
-            }
+        let plateau: Vec<_> = star.iter().copied().filter(|&at| data[at] > level(0.95)).collect();
+        if plateau.len() < 7 || 5 * plateau.len() <= star.len() || count(star, level(1.08)) > 0 {
+            return false;
+        }
+        let area =
+            |peak: f32, star: &[[usize; 2]]| count(star, sky + SHOULDER * (peak - sky)) as f64;
+        let peers = stars(data, squares.view(), sky, floor..level(0.7));
+        if peers.is_empty() {
+            return is_disc(&plateau);
+        }
+        area(top, star) > SWOLLEN * median_of(peers.iter().map(|(peak, star)| area(*peak, star)))
+    };
+    if stands_out(top) {
+        let at_top = stars(data, squares.view(), sky, level(0.97)..f32::INFINITY);
+        if at_top.iter().any(|(_, star)| is_cut(star)) {
+            return Some(top);
+        }
+        if at_top.iter().any(|(_, star)| is_swollen(star)) {
+            return Some(level(0.93));
         }
     }
     let highest = data.fold(f32::MIN, |a, &b| a.max(b));
