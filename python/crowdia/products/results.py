@@ -236,7 +236,7 @@ class Results:
     def verdict(self) -> RunVerdict:
         """Whether the results can be trusted: a named tuple of ``trusted``, a ``headline``, and
         the ``warnings``, each with its likely cause and the mend."""
-        return verdict_on(self)
+        return verdict_on(self.frames, list(self.fields.values()))
 
     def __getitem__(self, name: str | None) -> Field:
         if name is None and len(self.fields) == 1:

@@ -1,21 +1,16 @@
 """Whether a run's results can be trusted, in plain words. It is worked out from their tables."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from crowdia.flags import PointFlag
 from crowdia.io.tables.ecsv import read_table
-from crowdia.products.curves import stored_points
+from crowdia.products.curves import FieldFolder, stored_points
 from crowdia.stages.difference.trust import SCATTER, absurd_scale, too_sharp
-
-if TYPE_CHECKING:
-    from crowdia.products.results import Field, Results
 
 #: A night loses some frames and points to the weather. From this share on, something is amiss.
 MANY = 1 / 3
@@ -35,6 +30,15 @@ CAUSES = {
 }
 
 
+class Field(FieldFolder, Protocol):
+    """What the checks need of the results of one field."""
+
+    name: str
+
+    @property
+    def epochs(self) -> Any: ...
+
+
 class RunVerdict(NamedTuple):
     """What a run's checks of itself have found."""
 
@@ -51,9 +55,10 @@ def is_compared(field: Field) -> bool:
     return len(field.epochs) > len(set(field.epochs["filter"]))
 
 
-def verdict_on(results: Results) -> RunVerdict:
-    science = results.frames[results.frames["kind"] == "science"]
-    fields, warnings = list(results.fields.values()), list(_rejections(science))
+def verdict_on(files: Any, fields: Sequence[Field]) -> RunVerdict:
+    """`files` is the table frames.ecsv."""
+    science = files[files["kind"] == "science"]
+    warnings = list(_rejections(science))
     if lone := [field for field in fields if not is_compared(field)]:
         warnings.append(_not_compared(lone))
     for field in filter(is_compared, fields):

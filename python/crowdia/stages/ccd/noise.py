@@ -91,7 +91,7 @@ def _correction(
 ) -> tuple[tuple[float, float, float], tuple[str, ...]]:
     """The scale, the constant and the slope of `_core.correct_errors`, and the notes."""
     correlated, gain = is_correlated(noise), exposure.mean("gain") or 1.0
-    notes = (CORRELATED,) if correlated else ()
+    notes: tuple[str, ...] = (CORRELATED,) if correlated else ()
     if not noise.stated:
         return (1.0, 0.0, 0.0), notes
     ratio, sigma = noise.white / noise.stated, math.sqrt(noise.white)
