@@ -149,6 +149,9 @@ class Exposure(Record):
     done: tuple[Step, ...]
     #: A bias level in ADU that the header states, or that was inferred from the noise.
     pedestal: float = 0.0
+    #: Whether the camera's frames share a pattern of warm pixels or of the response. It adds to
+    #: the scatter of one frame, but not to that of a series.
+    patterned: bool = False
     #: For each quantity, the keyword, setting or measurement that gave it. These are for
     #: people to read; code asks `origin_of`.
     sources: dict[str, str]

@@ -119,6 +119,7 @@ def test_hot_and_warm_pixels_do_not_change_the_gain(tmp_path, stated):
         data = noisy(light((3.3 * number, 0)) + pattern, number)
         write(tmp_path / "raw" / f"{number}.fits", data, number, GAIN=stated, CALSTAT="B")
     frames = crowdia.run(tmp_path / "raw", tmp_path / "out", config=QUICK).frames
+    assert not any("more noise" in note for note in frames["notes"])
     # The hot pixels' own photons add 4% x 3000 / 1050 = 11% to the variance of a difference.
     assert np.allclose(frames["gain"], GAIN, rtol=0 if stated else 0.15)
 

@@ -26,7 +26,7 @@ CAUSES = {
     PointFlag.MISFIT: "the stars' shape changes in ways that no kernel follows; see the stamps",
     PointFlag.TRAIL: "they lie on streaks; kernel.mask_trails=false keeps them",
     PointFlag.NO_TIME: "their frames have no time; input.times gives them one",
-    PointFlag.POOR_EPOCH: "their epochs have residuals all over; see the notes in frames.ecsv",
+    PointFlag.POOR_EPOCH: "patchy clouds or jumps have spoilt their epochs; see frames.ecsv",
 }
 
 

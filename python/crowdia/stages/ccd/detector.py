@@ -38,6 +38,8 @@ class Measured(Record):
     per_second: bool = False
     #: Whether interpolation has correlated the pixels. Their noise then tells no camera's gain.
     correlated: bool = False
+    #: See `Exposure.patterned`.
+    patterned: bool = False
     #: Whether the gains from the sky are borne out by several frames, and by the noise of stars.
     frames_agree: bool = True
     stars_agree: bool = False
@@ -140,6 +142,8 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
         limit = min(level or np.inf for level in limits)
         return frame_of(_core.from_raw(_centre(raw, i), limit, zero, 0.0))
 
+    shares = [_random_share([light(raw, i) for raw in science]) for i in numbers]
+    found = found.but(patterned=min(shares) < 1)
     known = found.read_noises or (None,) * len(numbers)
     zero_known = bool(biases) or exposure.has_overscan or "overscan" in exposure.done
     transfers = [_photon_transfer([light(raw, i) for raw in flats]) for i in numbers]
@@ -155,7 +159,7 @@ def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw])
             return found
     curves: list[Floats] = []
     for i in numbers:
-        own, correlated = _sky_curves([light(raw, i) for raw in science])
+        own, correlated = _sky_curves([light(raw, i) for raw in science], shares[i])
         curves, found = curves + own, found.but(correlated=found.correlated or correlated)
     curve = np.concatenate([np.empty((0, 3)), *curves])
     if not len(curve):
@@ -219,29 +223,35 @@ def _noise_curve(frame: Frame, noise: _core.SkyNoise | None) -> Floats:
     return np.column_stack([curve.level, variance, curve.pixels])
 
 
-def _sky_curves(frames: Sequence[Frame]) -> tuple[list[Floats], bool]:
+def _sky_curves(frames: Sequence[Frame], share: float) -> tuple[list[Floats], bool]:
     """The noise curves of one amplifier's frames, and whether most frames are correlated.
 
-    A pattern of warm pixels or of the response is no photon noise. It cancels in the difference
-    of two frames. If there is one, each frame gives only its sky, with the share of the variance
-    that the differences have: warm pixels raise level and scatter together, and mimic a slope.
+    With a pattern, each frame gives only its sky, and only the random `share` of that variance:
+    warm pixels raise level and scatter together, and mimic a slope.
     """
     skies = [_core.sky_noise(frame, MEASURED) for frame in frames]
-    curves = [_noise_curve(frame, sky) for frame, sky in zip(frames, skies, strict=True)]
-    if correlated := sum(map(is_correlated, skies)):
-        return curves, 2 * correlated >= len(frames)
-    measured = [(frame, sky) for frame, sky in zip(frames, skies, strict=True) if sky]
+    correlated = sum(map(is_correlated, skies))
+    if correlated or share == 1:
+        curves = [_noise_curve(frame, sky) for frame, sky in zip(frames, skies, strict=True)]
+        return curves, 2 * correlated >= max(len(frames), 1)
+    # `_slope` takes a variance from n pixels to be good to sqrt(10 / n).
+    points = ((sky.level, share * sky.white, 10 / sky.uncertainty**2) for sky in skies if sky)
+    return [np.array([point]) for point in points], False
+
+
+def _random_share(frames: Sequence[Frame]) -> float:
+    """The share of the sky's variance that is new in each frame; 1 unless it is significantly less.
+
+    The rest is a pattern of warm pixels or of the response, which cancels in their differences.
+    """
+    skies = ((frame, _core.sky_noise(frame, 2 * CHECKED)) for frame in frames)
     shares = []
-    for (first, one), (second, other) in pairwise(measured):
+    for (first, one), (second, other) in pairwise((frame, sky) for frame, sky in skies if sky):
         alike, total = first.shape == second.shape, one.white + other.white
-        both = alike and _core.sky_noise(_core.subtract_master(first, second, 1.0), MEASURED)
+        both = alike and _core.sky_noise(_core.subtract_master(first, second, 1.0), 2 * CHECKED)
         less = both and both.white < (1 - 4 * both.uncertainty) * total
         shares.append(both.white / total if both and less else 1.0)
-    if (share := np.median(shares or 1.0)) == 1:
-        return curves, False
-    # `_slope` takes a variance from n pixels to be good to sqrt(10 / n).
-    points = ((sky.level, share * sky.white, 10 / sky.uncertainty**2) for _, sky in measured)
-    return [np.array([point]) for point in points], False
+    return float(np.median(shares or 1.0))
 
 
 def _bear_out(curves: Sequence[Floats], gain: float, noise: float) -> bool:

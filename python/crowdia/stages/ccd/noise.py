@@ -120,7 +120,7 @@ def _correction(
     if correlated:
         # Stacking and a change of the pixels' size scale the noise of the stars as the sky's.
         return (ratio, 0.0, 0.0), notes
-    if exposure.origin_of("gain") is Origin.SETTING:
+    if exposure.origin_of("gain") is Origin.SETTING or (higher and exposure.patterned):
         return (1.0, 0.0, 0.0), ()
     if electrons < 1 and lower:
         return (ratio, 0.0, 0.0), (QUIET,)

@@ -108,7 +108,9 @@ def resolve(exposure: Exposure, measured: Measured) -> Exposure:
         amplifier.but(gain=float(gain), read_noise=float(noise or 0.0))
         for amplifier, gain, noise in zip(exposure.amplifiers, gains, chosen, strict=True)
     )
-    exposure = exposure.but(amplifiers=amplifiers, sources=sources, pedestal=pedestal)
+    exposure = exposure.but(
+        amplifiers=amplifiers, sources=sources, pedestal=pedestal, patterned=measured.patterned
+    )
     return with_saturation(exposure.noting(*notes), measured.saturation)
 
 
