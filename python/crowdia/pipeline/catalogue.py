@@ -26,6 +26,7 @@ from crowdia.pipeline.series import Series
 from crowdia.pipeline.subtract import DifferenceFile
 from crowdia.records import Floats
 from crowdia.stages.align.stars import find_stars
+from crowdia.stages.variability import artefacts
 from crowdia.stages.variability.detect import detections
 from crowdia.stages.variability.search import VariabilityMap, distinct
 
@@ -162,8 +163,13 @@ def _detect(difference: DifferenceFile, settings: Detection) -> Detected:
     )
 
 
-def _confirmed(context: Context, series: Series, candidates: Floats, known: Floats) -> Floats:
-    """The candidates that photometry confirms, centred on all epochs, most significant first."""
+def _confirmed(
+    context: Context, series: Series, candidates: Floats, known: Floats, merge: bool = True
+) -> Floats:
+    """The candidates that photometry confirms, centred on all epochs, most significant first.
+
+    With `merge`, the lobes of a star that moves become one candidate, and all are examined again.
+    """
     if not len(candidates):
         return NOWHERE
     neighbours, scaled = np.vstack([known, candidates]), context.config.photometry.chi_scaling
@@ -172,12 +178,17 @@ def _confirmed(context: Context, series: Series, candidates: Floats, known: Floa
     )
     measured = series.compute(context, calls, len(series.epochs), "Examining candidates")
     significance, shift = np.zeros(len(candidates)), np.zeros_like(candidates)
+    sketches = []
     with transposed(
         context.folder, (one.points for one in measured), len(candidates), series.columns
     ) as file:
         for rows, curves in file.curves(series.starlight(context, candidates)):
             significance[rows] = curves.significance
             shift[rows] = np.column_stack([curves.shift_x.slope, curves.shift_y.slope])
+            sketches.append(artefacts.sketch(curves))
+    merged = artefacts.without_lobes(candidates, np.vstack(sketches), series.fwhm)
+    if merge and len(merged) < len(candidates):
+        return _confirmed(context, series, distinct(merged, known, series.fwhm), known, False)
     too_long = np.maximum(np.hypot(*shift.T) / (LONGEST_STEP * series.fwhm), 1)
     order = np.argsort(-significance, kind="stable")
     order = order[significance[order] >= context.config.detection.threshold]

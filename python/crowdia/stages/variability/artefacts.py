@@ -3,6 +3,8 @@
 The limits are empirical, except where a comment derives one.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -159,13 +161,14 @@ def sketch(curves: Curves) -> Floats:
     return np.asarray(padded.reshape(len(padded), -1, SKETCH).sum(axis=1))
 
 
-def neighbour_residuals(positions: Floats, sketches: Floats, fwhm: float) -> NDArray[np.int32]:
-    """Flags for close sources whose curves mirror or follow each other.
+def _alike(positions: Floats, sketches: Floats, fwhm: float) -> Iterator[tuple[int, int, bool]]:
+    """The weaker and the stronger of close sources whose curves mirror or follow each other, and
+    whether they are lobes.
 
     Two of like strength and opposite sign are the lobes of a star that moves, as a red one does
     with the airmass. Otherwise the weaker is a residual of the stronger.
     """
-    flags, strength = np.zeros(len(positions), np.int32), np.linalg.norm(sketches, axis=1)
+    strength = np.linalg.norm(sketches, axis=1)
     # A correlation must be a half, and three sigma: of n numbers, its atanh has a variance of
     # 1 / (n - 3).
     alike = max(0.5, np.tanh(3 / np.sqrt(max(sketches.shape[1] - 3, 3))))
@@ -178,13 +181,32 @@ def neighbour_residuals(positions: Floats, sketches: Floats, fwhm: float) -> NDA
         for other, distance in zip(others[near], apart[near], strict=True):
             weaker, stronger = sorted((one, other), key=lambda i: strength[i])
             product = sketches[one] @ sketches[other]
-            if abs(product) <= alike * strength[one] * strength[other]:
-                continue
-            if product < 0 and distance < 2 and 3 * strength[weaker] > strength[stronger]:
-                flags[[one, other]] |= SourceFlag.DIPOLE
-            else:
-                flags[weaker] |= SourceFlag.ECHO
+            if abs(product) > alike * strength[one] * strength[other]:
+                lobes = product < 0 and distance < 2 and 3 * strength[weaker] > strength[stronger]
+                yield weaker, stronger, lobes
+
+
+def neighbour_residuals(positions: Floats, sketches: Floats, fwhm: float) -> NDArray[np.int32]:
+    """Flags for close sources whose curves mirror or follow each other."""
+    flags = np.zeros(len(positions), np.int32)
+    for weaker, stronger, lobes in _alike(positions, sketches, fwhm):
+        if lobes:
+            flags[[weaker, stronger]] |= SourceFlag.DIPOLE
+        else:
+            flags[weaker] |= SourceFlag.ECHO
     return flags
+
+
+def without_lobes(positions: Floats, sketches: Floats, fwhm: float) -> Floats:
+    """The positions, with one between the lobes of each star that moves in place of the two.
+
+    Measured apart, the lobes would share the star's light with any source near it.
+    """
+    merged, kept = positions.copy(), np.ones(len(positions), bool)
+    for weaker, stronger, lobes in _alike(positions, sketches, fwhm):
+        if lobes and kept[weaker] and kept[stronger]:
+            merged[stronger], kept[weaker] = positions[[weaker, stronger]].mean(axis=0), False
+    return merged[kept]
 
 
 def brief_peak(curves: Curves) -> NDArray[np.intp]:

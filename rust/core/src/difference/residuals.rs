@@ -186,8 +186,9 @@ impl Star {
         // A soft aperture, less its mean so that the sky's level does not count.
         let seen: Vec<f32> = weight.iter().map(|&weight| f32::from(weight > 0.0)).collect();
         let count = dot(&seen, &seen);
-        let soft = |light: &f32| light.max(0.0) / (light.max(0.0) + KNEE * noise);
-        let mut aperture = product(&light.iter().map(soft).collect::<Vec<_>>(), &seen);
+        let soft = |light: f32| light.max(0.0) / (light.max(0.0) + KNEE * noise);
+        let wider = grown(&light, width).into_iter().map(soft);
+        let mut aperture = product(&wider.collect::<Vec<_>>(), &seen);
         let mean = (dot(&aperture, &seen) / count) as f32;
         aperture.iter_mut().zip(&seen).for_each(|(share, seen)| *share -= mean * seen);
         let whole = dot(&aperture, &light);
@@ -211,6 +212,19 @@ impl Star {
             false => difference.data[at] / self.peak,
         })
     }
+}
+
+/// `light` with each pixel raised to half of its highest neighbour. Interpolation carries a sharp
+/// star's light that far.
+fn grown(light: &[f32], width: usize) -> Vec<f32> {
+    let mut out = light.to_vec();
+    for (out, row) in out.chunks_mut(width).zip(light.chunks(width)) {
+        out.iter_mut().zip(&row[1..]).for_each(|(out, next)| *out = out.max(0.5 * next));
+        out[1..].iter_mut().zip(row).for_each(|(out, last)| *out = out.max(0.5 * last));
+    }
+    out.iter_mut().zip(&light[width..]).for_each(|(out, next)| *out = out.max(0.5 * next));
+    out[width..].iter_mut().zip(light).for_each(|(out, last)| *out = out.max(0.5 * last));
+    out
 }
 
 fn product(a: &[f32], b: &[f32]) -> Vec<f32> {

@@ -25,7 +25,7 @@ use crate::numeric::fit::{Gaussian, Sample, least_squares};
 use crate::numeric::simd;
 use atlas::Atlas;
 use linear::{Linear, pairwise, slopes};
-use softened::{Flows, only_moved};
+use softened::Flows;
 
 /// Pixels within this many FWHM of a source are fitted.
 const FIT_RADIUS: f64 = 2.0;
@@ -288,11 +288,6 @@ impl<'a, 'f> Scene<'a, 'f> {
         let first = Linear::new(terms, &weights(&vec![0.0; pixels.value.len()]), 0.0)?;
         let weight = weights(&first.solve(&pixels.value).1);
         let linear = Linear::new(terms, &weight, 0.0)?;
-        if let Some(light) = pixels.starlight.as_ref().filter(|_| terms.len() > 1)
-            && only_moved(&linear, &terms[0], &weight, (light, pixels.dim.1), &pixels.value, unit)
-        {
-            return self.fit(at, pixels, &terms[..1]);
-        }
         let sky = self.patchiness() * (f64::from(self.noise) / f64::from(unit)).powi(2);
         let (fluxes, residual) = if sky > 0.0 {
             let terms = [terms, &[vec![1.0; weight.len()]]].concat();

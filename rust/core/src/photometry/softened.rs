@@ -103,31 +103,3 @@ impl<'a> Flows<'a> {
         Some(weights)
     }
 }
-
-/// Whether a source's neighbours in the `linear` fit are just the lobes of `light` that has moved:
-/// they explain much of the `values`, and a shift explains nine tenths as much.
-///
-/// `unit` is the error that a `weight` of one stands for.
-pub fn only_moved(
-    linear: &Linear,
-    profile: &[f32],
-    weight: &[f32],
-    (light, width): (&[f32], usize),
-    values: &[f32],
-    unit: f32,
-) -> bool {
-    let values: Vec<f32> = values.iter().map(|value| value / unit).collect();
-    let chi2 = |fit: &Linear| {
-        let rest = fit.solve(&values).1;
-        dot(&pairwise(&rest, weight, |rest, weight| rest * weight), &rest)
-    };
-    let of =
-        |terms: &[Vec<f32>]| Linear::new(terms, weight, 0.0).map_or(f64::NAN, |fit| chi2(&fit));
-    let alone = of(&[profile.to_vec()]);
-    let gain = alone - chi2(linear);
-    gain > UNUSUAL.powi(2) && {
-        let light: Vec<f32> = light.iter().map(|light| light / unit).collect();
-        let [along_x, along_y, ..] = deformations(&light, width);
-        alone - of(&[profile.to_vec(), along_x, along_y]) > 0.9 * gain
-    }
-}
