@@ -53,7 +53,7 @@ def why_unmatched(frame: Calibrated, frames: Sequence[Calibrated]) -> str:
         return warning
     if UNUSUAL * frame.stars < stars:
         sky = _odd_sky(frame, peers) or "so it is clouded, or of a sparser field"
-        return f"it shows {frame.stars} stars against the usual {stars:.0f}, {sky}"
+        return f"it shows {frame.stars} of the usual {stars:.0f} stars, {sky}"
     if stars < ENOUGH_STARS:
         return f"the field has only {stars:.0f} stars, which are too few to be recognised"
     return "its stars look as usual, so it shows another field, or barely overlaps this one"
