@@ -62,7 +62,7 @@ fn frames(c: &mut Criterion) {
     let transform = Transform::affine(turned, (SIZE, SIZE));
     c.bench_function("resampling", |b| b.iter(|| resample::resample(&frames[0], &transform)));
     let options = cosmics::Options {
-        seeing: 3.0,
+        seeing: (3.0, 3.0),
         max_fwhm: 1.5,
         threshold: 8.0,
         track_threshold: Some(6.0),

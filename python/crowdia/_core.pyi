@@ -137,7 +137,7 @@ def repair(frame: Pixels, max_radius: int) -> Planes: ...
 def remove_cosmics(
     frame: Pixels,
     *,
-    seeing: float,
+    seeing: tuple[float, float],
     max_fwhm: float,
     threshold: float,
     track_threshold: float | None,

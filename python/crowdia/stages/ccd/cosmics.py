@@ -25,6 +25,8 @@ def remove_cosmics(
 ) -> Frame:
     """Replace cosmic rays by the level around them.
 
+    Only what no star could be is replaced, even if the stars are sharper than `fwhm` says.
+
     Parameters
     ----------
     frame
@@ -56,14 +58,13 @@ def clean(
     frame: Frame, gain: float | None, fwhm: float | None, settings: Cosmics
 ) -> tuple[Frame, str | None]:
     """The frame without cosmic rays, and a warning if the filter could not run."""
-    if fwhm is None:
-        seeing = find_stars(frame, 40).seeing
-        fwhm = seeing[1] if seeing else USUAL_FWHM
+    major, minor = find_stars(frame, 40).seeing or (fwhm or USUAL_FWHM,) * 2
+    fwhm = fwhm or minor
     if fwhm < SHARPEST and settings.max_fwhm is None:
         return derived(frame, _core.sanitise(frame)), UNDERSAMPLED.format(fwhm)
     planes = _core.remove_cosmics(
         frame,
-        seeing=fwhm,
+        seeing=(max(major, fwhm), fwhm),
         # The paper's 1.5 px for well sampled stars, and its 1.3 px at a seeing of 2 px.
         max_fwhm=settings.max_fwhm or min(1.5, 0.65 * fwhm),
         threshold=settings.threshold,

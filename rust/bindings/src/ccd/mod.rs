@@ -149,7 +149,7 @@ pub fn enhance<'py>(flat: PyFrame<'py>, response: PyFrame, radius: usize) -> PyR
 #[pyo3(signature = (frame, *, seeing, max_fwhm, threshold, track_threshold, gain))]
 pub fn remove_cosmics(
     frame: PyFrame,
-    seeing: f64,
+    seeing: (f64, f64),
     max_fwhm: f64,
     threshold: f64,
     track_threshold: Option<f32>,

@@ -3,8 +3,10 @@
 //! A pixel that is too sharp for a star is a candidate. A local maximum is a cosmic ray if a
 //! Gaussian fitted to it is narrow and significant. Tracks and blots, which no Gaussian describes,
 //! are cosmic rays on their sharpness alone and are followed outwards. The search repeats around
-//! each cosmic ray.
+//! each cosmic ray. All that rests on the seeing, so last, whatever a star of any other shape could
+//! be is put back.
 
+mod proof;
 mod sharpness;
 
 use ndarray::Array2;
@@ -19,8 +21,8 @@ use sharpness::{Sharpness, has_value};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
-    /// The minor FWHM of the stars.
-    pub seeing: f64,
+    /// The major and minor FWHM of the stars.
+    pub seeing: (f64, f64),
     /// A cosmic ray is narrower than this FWHM along one axis.
     pub max_fwhm: f64,
     /// A cosmic ray's amplitude exceeds this many errors of its central pixel.
@@ -47,7 +49,17 @@ type Struck = ([usize; 2], Option<(f32, f32)>);
 /// The frame with its cosmic rays replaced and flagged. No other pixel changes.
 pub fn remove<'a>(mut frame: Frame<'a>, options: &Options) -> Frame<'a> {
     let floor = frame.error_floor();
-    let search = Search { sharpness: Sharpness::new(options.seeing, floor), options, floor };
+    let mut struck = search(frame.view(), options, floor);
+    let spared = proof::spared(&frame, &struck.iter().map(|one| one.0).collect(), options.seeing);
+    struck.retain(|(at, _)| !spared.contains(at));
+    let mut open = Array2::from_elem(frame.dim(), false);
+    replace(&mut frame, &struck, &mut open, floor);
+    frame
+}
+
+/// The pixels that are too sharp for the seeing. Each that is replaced may reveal the next.
+fn search(mut frame: Frame, options: &Options, floor: f32) -> Vec<Struck> {
+    let search = Search { sharpness: Sharpness::new(options.seeing.1, floor), options, floor };
     let (ny, nx) = frame.dim();
     let mut struck: Vec<Struck> = (0..ny)
         .into_par_iter()
@@ -73,10 +85,9 @@ pub fn remove<'a>(mut frame: Frame<'a>, options: &Options) -> Frame<'a> {
         // Only once, or the halo would grow along any star that the track crosses.
         let near = around(&all, 1, &flagged, false).into_iter();
         let halo = near.filter(|&at| search.is_halo(&frame, &flagged, at));
-        let halo: Vec<_> = halo.map(|at| (at, None)).collect();
-        replace(&mut frame, &halo, &mut open, floor);
+        all.extend(halo.map(|at| (at, None)));
     }
-    frame
+    all
 }
 
 /// Flags and replaces pixels. Those without a fitted value are marked in `open`: they are
@@ -276,7 +287,7 @@ mod tests {
     use crate::testing::{normal_noise, random_stars, star_field};
 
     const OPTIONS: Options = Options {
-        seeing: 2.6,
+        seeing: (2.6, 2.6),
         max_fwhm: 1.5,
         threshold: 8.0,
         track_threshold: Some(6.0),
@@ -320,7 +331,7 @@ mod tests {
         // The star's peak is 2450, and its curvature alone could hide a cosmic ray of 250.
         let mut frame = star_field(&[[20.0, 20.0, 1e5]], 40, 6.0, 1);
         frame.data[[20, 21]] += 120.0;
-        assert_eq!(flagged(&remove(frame, &Options { seeing: 6.0, ..OPTIONS })), [[20, 21]]);
+        assert_eq!(flagged(&remove(frame, &Options { seeing: (6.0, 6.0), ..OPTIONS })), [[20, 21]]);
     }
 
     #[test]

@@ -18,7 +18,7 @@ const AXES: usize = 2;
 const FLANK: f32 = 0.1;
 
 /// Stars are allowed to be this much narrower than the seeing, for focus varies across a frame.
-const MARGIN: f64 = 0.87;
+pub const MARGIN: f64 = 0.87;
 
 pub struct Sharpness {
     /// The bound for each of `DIRECTIONS`.
