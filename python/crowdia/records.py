@@ -76,7 +76,7 @@ class Seeing(NamedTuple):
 
 @dataclass(frozen=True)
 class Stars:
-    """The stars of a frame, brightest first, from fits of a Gaussian."""
+    """The stars of a frame, brightest first, from fits of a Gaussian or of their own shape."""
 
     x: Floats
     y: Floats

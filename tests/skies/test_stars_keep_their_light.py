@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from star_shapes import draw, gaussian, lattice, moffat, observed, ring, trail
+from star_shapes import draw, gaussian, lattice, moffat, observed, pair, ring, trail
 
 import crowdia
 
@@ -14,6 +14,8 @@ SHAPES = {
     "core on a halo": lambda: 0.2 * gaussian(1.25) + 0.8 * moffat(6),
     "weak core on a halo": lambda: 0.03 * gaussian(1.25) + 0.97 * moffat(6),
     "small ring": lambda: ring(4, 1.3),
+    "thin ring": lambda: ring(8, 1.2, 0.8),
+    "pair": lambda: pair(7, 1.3),
     "trail along a row": lambda: trail(5, 1.2, 0),
 }
 

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use rayon::prelude::*;
 
 use super::sharpness::{MARGIN, has_value};
-use crate::align::stars::peaks;
+use crate::align::stars::{are_gaussian, peaks};
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::FWHM_PER_SIGMA;
 use crate::numeric::linalg::{Solver, dot};
@@ -35,6 +35,8 @@ const REACH: usize = 3;
 const FEWEST: usize = 12;
 /// A narrow star that is trailed to 4:1 is shorter than this many pixels.
 const LONGEST: f64 = 8.0;
+/// The effective width of a track, in pixels. A Gaussian ridge has 1.5 times its FWHM.
+const WIDEST: f64 = 2.5;
 
 type Pixel = [usize; 2];
 
@@ -72,7 +74,7 @@ impl Judge<'_, '_> {
     /// The pixels of a connected `patch` that may hold a star's light.
     fn spared(&self, patch: &[Pixel]) -> Vec<Pixel> {
         let skies: Vec<f64> = patch.iter().map(|&at| self.sky(at)).collect();
-        if self.length(patch, &skies) > LONGEST.max(1.5 * self.seeing.0) {
+        if self.is_track(patch, &skies) {
             return Vec::new();
         }
         let doubtful: Vec<(Pixel, f64)> = (patch.iter().copied().zip(skies))
@@ -92,7 +94,8 @@ impl Judge<'_, '_> {
     }
 
     /// Whether the frame's own stars confirm the seeing. If it were wrong for their shape or for a
-    /// part of the frame, many of the brightest would have `doubtful` pixels in their cores.
+    /// part of the frame, many of the brightest would have `doubtful` pixels in their cores. The width
+    /// of a ring or a pair says nothing of how sharp it is.
     fn confirms(&self, doubtful: &BTreeSet<Pixel>) -> bool {
         // In a crowd any pixel has light around it, so a core must stand out from the confusion.
         let step =
@@ -105,9 +108,11 @@ impl Judge<'_, '_> {
             let against = near().any(|p| doubtful.contains(&p) && is_core(p));
             (against || !near().any(|p| self.struck.contains(&p))).then_some(against)
         };
-        let all: Vec<bool> =
-            peaks(self.frame).into_iter().filter_map(testimony).take(WITNESSES).collect();
-        all.len() == WITNESSES && 10 * all.iter().filter(|&&against| against).count() <= WITNESSES
+        let peaks = peaks(self.frame);
+        let all: Vec<bool> = peaks.iter().copied().filter_map(testimony).take(WITNESSES).collect();
+        all.len() == WITNESSES
+            && 10 * all.iter().filter(|&&against| against).count() <= WITNESSES
+            && are_gaussian(self.frame, &peaks)
     }
 
     fn is_peak(&self, at: Pixel) -> bool {
@@ -142,18 +147,20 @@ impl Judge<'_, '_> {
         median(&mut values).min(low).into()
     }
 
-    /// The length of the even line that has the second moment of the patch's light.
-    fn length(&self, patch: &[Pixel], skies: &[f64]) -> f64 {
+    /// Whether a patch is longer than any star, and thin. Its length is that of the even line with
+    /// the same second moment, which for a thin ring or a pair is 1.73 times the major FWHM.
+    fn is_track(&self, patch: &[Pixel], skies: &[f64]) -> bool {
+        let lights: Vec<f64> =
+            patch.iter().zip(skies).map(|(&at, sky)| (self.value(at) - sky).max(0.0)).collect();
+        let total: f64 = lights.iter().sum();
         let mean = |term: &dyn Fn(f64, f64) -> f64| {
-            let (mut sum, mut total) = (0.0, 0.0);
-            for (&at, sky) in patch.iter().zip(skies) {
-                let light = (self.value(at) - sky).max(0.0);
-                (sum, total) = (sum + light * term(at[1] as f64, at[0] as f64), total + light);
-            }
-            sum / total
+            let terms = patch.iter().map(|at| term(at[1] as f64, at[0] as f64));
+            terms.zip(&lights).map(|(term, light)| term * light).sum::<f64>() / total
         };
         let (x0, y0) = (mean(&|x, _| x), mean(&|_, y| y));
-        (12.0 * mean(&|x, y| (x - x0).powi(2) + (y - y0).powi(2))).sqrt()
+        let length = (12.0 * mean(&|x, y| (x - x0).powi(2) + (y - y0).powi(2))).sqrt();
+        let area = total * total / dot(&lights, &lights);
+        length > LONGEST.max(2.0 * self.seeing.0) && area < WIDEST * length
     }
 
     /// The neighbours of `at` along each axis on which none is bad. The frame's edge leaves one.

@@ -1,0 +1,64 @@
+//! Which of a frame's fitted sources are its stars.
+
+use std::f64::consts::LN_2;
+
+use super::Star;
+use crate::numeric::fit::Shape;
+use crate::numeric::stats::median_of;
+
+/// A source with the ellipse of its Gaussian.
+pub type Source = (Star, Shape);
+
+/// Sources of a smaller FWHM than this, in pixels, may be cosmic rays. They count as stars only if
+/// most such sources have the same shape.
+const UNDERSAMPLED: f64 = 1.7;
+/// The widths of a frame's stars agree to this share,
+const ALIKE: f64 = 0.15;
+/// and those of narrow ones to this many pixels, since they depend on the phase within the pixel.
+const PHASE: f64 = 0.35;
+
+/// The major and minor FWHM of the largest group of bright sources that look alike.
+pub fn seeing(sources: &[Source]) -> Option<(f64, f64)> {
+    let sources = &sources[..sources.len().min(200)];
+    let is_narrow = |source: &&Source| source.0.minor < UNDERSAMPLED;
+    let spans: Vec<[f64; 4]> = sources.iter().map(|source| spans(&source.1)).collect();
+    // Cosmic rays point anywhere, while a frame's stars are all drawn out the same way.
+    let alike = |i: usize, j: usize, narrow: bool| {
+        let (a, b) = (&sources[i].0, &sources[j].0);
+        if narrow {
+            spans[i].iter().zip(spans[j]).all(|(a, b)| (a - b).abs() < PHASE.max(ALIKE * a))
+        } else {
+            (a.major / b.major).ln().abs() < ALIKE && (a.minor / b.minor).ln().abs() < ALIKE
+        }
+    };
+    let largest_group = |narrow: bool| {
+        let group = |i: usize| -> Vec<&Star> {
+            (0..sources.len()).filter(|&j| alike(i, j, narrow)).map(|j| &sources[j].0).collect()
+        };
+        let leaders = (0..sources.len()).rev().filter(|&i| is_narrow(&&sources[i]) == narrow);
+        leaders.map(group).max_by_key(Vec::len).unwrap_or_default()
+    };
+    let widths = |group: &[&Star]| {
+        (median_of(group.iter().map(|s| s.major)), median_of(group.iter().map(|s| s.minor)))
+    };
+    let (narrow, wide) = (largest_group(true), largest_group(false));
+    let all_narrow = sources.iter().filter(is_narrow).count();
+    // Cosmic rays can outnumber the stars of a long exposure, but they are faint. So the narrow
+    // group is taken for stars only if its third brightest outshines that of the wide group, which
+    // would then be galaxies.
+    let third = |group: &[&Star]| group.get(2).map_or(0.0, |star| star.flux);
+    let prevails = narrow.len() > wide.len() && third(&narrow) > third(&wide);
+    if prevails && 2 * narrow.len() > all_narrow {
+        return Some(widths(&narrow));
+    }
+    // Among many cosmic rays a few are always just above the limit of width. So the wide group must
+    // be clearly wider than that, or over a quarter as large as the narrow sources together.
+    (!wide.is_empty() && (widths(&wide).1 > 1.2 * UNDERSAMPLED || 4 * wide.len() > all_narrow))
+        .then(|| widths(&wide))
+}
+
+/// The FWHM of a Gaussian's projection on x, on y and on the two diagonals.
+fn spans(&Shape { xx, xy, yy }: &Shape) -> [f64; 4] {
+    let mean = 0.5 * (xx + yy);
+    [yy, xx, mean - xy, mean + xy].map(|term| 2.0 * (LN_2 * term / (xx * yy - xy * xy)).sqrt())
+}
