@@ -17,7 +17,7 @@ use crate::numeric::simd::{Real, dispatch, weighted_sum};
 ///
 /// They sum to one, so flux is conserved. Variance propagates with their squares.
 #[inline(always)]
-fn cubic_weights<T: Float + From<f32>>(phase: T) -> [T; 4] {
+pub(crate) fn cubic_weights<T: Float + From<f32>>(phase: T) -> [T; 4] {
     let [one, two, six] = [1.0f32, 2.0, 6.0].map(Into::<T>::into);
     let (half, sixth) = (one / two, one / six);
     let (a, b, c, d) = (phase + one, phase, phase - one, phase - two);

@@ -16,12 +16,12 @@ use ndarray::Array2;
 use rayon::prelude::*;
 
 use crate::align::register::{Index, Point, distance};
+use crate::align::stars::Extent;
 use crate::difference::noise::{NoiseCorrelation, model_variance};
 use crate::difference::ois::{Difference, Kernel, Layout, convolve};
 use crate::difference::psf::Psf;
 use crate::flags;
 use crate::frame::{Frame, Window, nearest_pixel};
-use crate::numeric::fit::{Gaussian, Sample, least_squares};
 use crate::numeric::simd;
 use atlas::Atlas;
 use linear::{Linear, pairwise, slopes};
@@ -130,21 +130,12 @@ impl<'a, 'f> Scene<'a, 'f> {
     fn central_seeing(&self) -> Option<(f64, f64)> {
         let at = [self.frame.dim().0 / 2, self.frame.dim().1 / 2];
         let (x, y) = (at[1] as f64, at[0] as f64);
-        let reach = (1.5 * self.seeing.0) as usize + self.kernel.map_or(0, Kernel::radius) / 2 + 2;
+        let reach = (1.5 * self.seeing.0) as usize + self.kernel.map_or(0, Kernel::radius) + 2;
         let window = Window::around(at, reach, self.frame.dim());
         let profile = self.profile([x, y], &window);
-        let peak = profile.fold(0.0f32, |a, &b| a.max(b));
-        let sample = |([y, x], &value): ([usize; 2], &f32)| Sample {
-            x: x as f64,
-            y: y as f64,
-            value: (value / peak).into(),
-            weight: 1e4,
-        };
-        let core: Vec<_> =
-            window.pixels().zip(&profile).map(sample).filter(|p| p.value > 0.05).collect();
-        let fit =
-            least_squares(Gaussian::round(0.0, 1.0, x, y, self.seeing.0), Gaussian::ALL, &core)?;
-        Some(fit.model.fwhm()).filter(|&(major, minor)| minor > 0.5 && major < 4.0 * reach as f64)
+        let seeing = Extent::if_gaussian(profile.view(), 0.0)
+            .or_else(|| Extent::of(profile.view()).map(|extent| (extent.major, extent.minor)));
+        seeing.filter(|&(major, minor)| minor > 0.5 && major < 4.0 * reach as f64)
     }
 
     pub fn fwhm(&self) -> f64 {

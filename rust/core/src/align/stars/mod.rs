@@ -15,9 +15,9 @@ mod template;
 
 pub use extent::Extent;
 pub(crate) use peaks::peaks;
+pub(crate) use template::Template;
 
 use crate::frame::Frame;
-use template::Template;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Star {
@@ -64,11 +64,6 @@ pub fn find(frame: &Frame, most: usize) -> StarList {
     let correction = growth::aperture_correction(frame, &stars, &extent);
     stars.iter_mut().for_each(|star| star.flux *= correction);
     StarList { stars, seeing: Some((extent.major, extent.minor)) }
-}
-
-/// Whether the stars among the frame's `peaks` need no template.
-pub(crate) fn are_gaussian(frame: &Frame, peaks: &[([usize; 2], f32)]) -> bool {
-    Template::learn(frame, peaks).is_none()
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use rayon::prelude::*;
 
 use super::sharpness::{MARGIN, has_value};
-use crate::align::stars::{are_gaussian, peaks};
+use crate::align::stars::{Template, peaks};
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::FWHM_PER_SIGMA;
 use crate::numeric::linalg::{Solver, dot};
@@ -78,7 +78,7 @@ impl Judge<'_, '_> {
             return Vec::new();
         }
         let doubtful: Vec<(Pixel, f64)> = (patch.iter().copied().zip(skies))
-            .filter(|&(at, sky)| !self.proven_on_sky(at, sky) && !self.proven_on_stars(at))
+            .filter(|&(at, sky)| !self.proven_on_sky(at, sky) && !self.proven_on_stars(at, sky))
             .collect();
         // What touches a proven pixel belongs to the same cosmic ray, unless a star lies there.
         let unproven = doubtful.len() == patch.len();
@@ -112,7 +112,7 @@ impl Judge<'_, '_> {
         let all: Vec<bool> = peaks.iter().copied().filter_map(testimony).take(WITNESSES).collect();
         all.len() == WITNESSES
             && 10 * all.iter().filter(|&&against| against).count() <= WITNESSES
-            && are_gaussian(self.frame, &peaks)
+            && Template::learn(self.frame, &peaks).is_none()
     }
 
     fn is_peak(&self, at: Pixel) -> bool {
@@ -191,7 +191,7 @@ impl Judge<'_, '_> {
     /// As [`Judge::proven_on_sky`], above the light of other stars. That is interpolated from the
     /// pixels around, as a Gaussian process with the correlation that the seeing gives it. Where it
     /// is rougher than that, as on the edge of a ring, nothing is proven.
-    fn proven_on_stars(&self, at: Pixel) -> bool {
+    fn proven_on_stars(&self, at: Pixel, sky: f64) -> bool {
         let known = self.background(at, REACH);
         if known.len() < FEWEST {
             return false;
@@ -230,7 +230,7 @@ impl Judge<'_, '_> {
         };
         // The wings of a narrow star raise the interpolation, so less of the share shows.
         let share = 0.8 * self.share;
-        let least = share * excess(&[(at, 1.0)]).0;
+        let least = share * excess(&[(at, 1.0)]).0.min(self.value(at) - sky);
         self.pairs(at).filter(|pair| pair.len() == 2).any(|pair| {
             let (lack, noise) = excess(&[(at, share), (pair[0], -0.5), (pair[1], -0.5)]);
             self.lacks(at, least, least - lack, noise)

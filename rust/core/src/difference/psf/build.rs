@@ -1,180 +1,149 @@
 //! Measuring the PSF from a frame's bright stars.
 //!
-//! Every star is scaled and centred by a Moffat fit. What the Moffat leaves is then fitted
-//! pixel by pixel across the stars. Neighbours fall on different pixels for each star, so a
-//! robust fit ignores them.
+//! Every star is scaled and centred by a fit of the PSF so far, with its known neighbours
+//! subtracted. What the Moffat leaves is then fitted pixel by pixel across the stars. Other
+//! neighbours fall on different pixels for each star, so a robust fit ignores them.
 
-use ndarray::{Array2, Zip};
-use rayon::prelude::*;
+use std::f64::consts::LN_2;
 
-use super::Psf;
+use ndarray::{Array3, Axis};
+
+use super::stamps::{Field, Stamp};
 use super::table::{regress, tabulate};
-use crate::align::resample::shifted;
-use crate::align::stars::{Star, StarList};
+use super::{Psf, sharp, wings};
+use crate::align::stars::{Extent, StarList, Template, peaks};
 use crate::error::{Error, Result};
-use crate::flags;
-use crate::frame::{Frame, Window, nearest_pixel};
-use crate::numeric::fit::{Moffat, Sample, least_squares, samples};
+use crate::frame::Frame;
+use crate::numeric::fit::{Moffat, Sample, Shape, least_squares};
 use crate::numeric::polynomial::term_count;
-use crate::numeric::stats::{median_and_sigma, median_of};
+use crate::numeric::stats::median_of;
 
 const MOST_STARS: usize = 150;
-/// The table reaches this many FWHM from the centre.
-pub const REACH: f64 = 3.5;
+/// In steps of [`Extent::edge`]: how far the table reaches, how far it varies across the frame, and
+/// how far stars are fitted. For round stars these are 3.5, 1.8 and 1.2 FWHM.
+const REACH: f64 = 4.6;
+const VARYING: f64 = 2.0;
+const CORE: f64 = 1.07;
+/// The table reaches at least this many pixels, since a sharp core may have a halo of the optics.
+const LEAST_RADIUS: f64 = 9.0;
+/// Where no Moffat describes the stars, the table has this many times its flux. The Moffat then
+/// only records their size.
+const TABLE_ALONE: f32 = 1e4;
 
-/// The PSF of `frame`, and the reduced chi-square about the Moffat of the star that fits it best.
+/// The PSF of `frame`, and the reduced chi-square about the first model of the star that fits it
+/// best. That model is a Moffat, or the template of stars that need one.
 ///
 /// The table varies across the frame up to `table_degree`, as far as there are stars for it.
 /// With `None` there is no table.
 pub fn measure(frame: &Frame, stars: &StarList, table_degree: Option<usize>) -> Result<(Psf, f64)> {
-    let too_few = Error::TooFewStars { found: 0, needed: 1 };
-    let fwhm = stars.fwhm().ok_or(too_few.clone())?;
-    let radius = (REACH * fwhm).ceil() as usize;
-    let observe = |psf: &Psf, most: usize| -> Result<Vec<Stamp>> {
-        let (mut stamps, mut rest) = (Vec::new(), &stars.stars[..]);
-        while stamps.len() < most && !rest.is_empty() {
-            let next;
-            (next, rest) = rest.split_at(rest.len().min(most - stamps.len()));
-            stamps.par_extend(
-                next.par_iter().filter_map(|star| Stamp::new(frame, psf, star, radius)),
-            );
-        }
-        let typical = median_of(stamps.iter().map(|stamp| stamp.misfit)).max(1.0);
-        // A blend or a galaxy fits worse than the others, and gets less weight.
-        stamps
-            .iter_mut()
-            .for_each(|stamp| stamp.weight /= (stamp.misfit / typical).max(1.0).powi(2) as f32);
-        if stamps.is_empty() { Err(too_few.clone()) } else { Ok(stamps) }
-    };
-
-    let mut psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, fwhm, 3.0), frame.dim())?;
-    for most in [MOST_STARS / 8, MOST_STARS / 3] {
-        let (mean, variance) = regress(&observe(&psf, most)?, 0, frame.dim());
-        let sample = |((_, row, column), &extra): ((usize, usize, usize), &f32)| {
-            let (x, y) = (column as f64 - radius as f64, row as f64 - radius as f64);
-            let value = psf.moffat.profile(x, y) + f64::from(extra);
-            Sample {
-                x,
-                y,
-                value,
-                weight: (f64::from(variance[[0, row, column]]) + (0.01 * value).powi(2)).recip(),
-            }
-        };
-        let profile: Vec<Sample> = mean.indexed_iter().map(sample).collect();
-        // At a limit of beta the fit cannot move freely; holding beta lets the rest settle.
-        let fit = least_squares(psf.moffat, Moffat::ALL, &profile)
-            .and_then(|fit| least_squares(fit.model, Moffat::CORE, &profile));
-        psf = fit.and_then(|fit| Psf::from_moffat(fit.model, frame.dim()).ok()).unwrap_or(psf);
-    }
-    let mut stamps = observe(&psf, MOST_STARS)?;
-    let chi2 = stamps.iter().take(50).map(|stamp| stamp.chi2).fold(f64::MAX, f64::min).max(1.0);
-    let Some(most) = table_degree else { return Ok((psf, chi2)) };
-    let degree = (1..=most).rfind(|&degree| stamps.len() >= 10 * term_count(degree)).unwrap_or(0);
-    // The second round restores what interpolation smoothed away in the first.
-    for round in 0..2 {
-        if round > 0 {
-            stamps = observe(&psf, MOST_STARS)?;
-        }
-        psf = Psf::new(psf.moffat, tabulate(&mut stamps, degree, frame.dim()), frame.dim())?;
-    }
-    Ok((psf, chi2))
+    let whole = build(frame, stars, table_degree, false)?;
+    let is_sharp = stars.seeing.is_some_and(|seeing| seeing.1 < sharp::UNDERSAMPLED);
+    let core = (is_sharp && table_degree.is_some() && stars.stars.len() >= sharp::FEWEST)
+        .then(|| build(frame, stars, table_degree, true).ok())
+        .flatten();
+    let best = core.filter(|core| core.misfit < whole.misfit).unwrap_or(whole);
+    Ok((best.psf, best.chi2))
 }
 
-/// One star less the Moffat, centred, in units of the Moffat's peak.
-pub struct Stamp {
-    pub position: (f64, f64),
-    pub extra: Array2<f32>,
-    pub weight: Array2<f32>,
-    /// Reduced chi-square of the core about the Moffat, from the pixels' errors.
+struct Built {
+    psf: Psf,
     chi2: f64,
-    /// The mean weighted square of the core's residual about the whole PSF.
+    /// The median reduced chi-square of the brightest stars' cores, in the last round.
     misfit: f64,
 }
 
-impl Stamp {
-    fn new(frame: &Frame, psf: &Psf, star: &Star, radius: usize) -> Option<Self> {
-        let at = nearest_pixel(star.x, star.y, frame.dim())?;
-        let window = Window::around(at, radius + 3, frame.dim());
-        let core_radius = (1.2 * star.major).max(2.3);
-        let distance = |p: &Sample| ((p.x - star.x).powi(2) + (p.y - star.y).powi(2)).sqrt();
-        let floor = 1e-7 * frame.data[at].abs().max(1e-10);
-        let pixels = samples(frame, &window, floor);
-        let mut core: Vec<Sample> =
-            pixels.iter().filter(|p| distance(p) < core_radius).copied().collect();
-        let whole =
-            Window::around(at, 1, frame.dim()).pixels().all(|p| flags::measured(frame.mask[p]));
-        if !whole || (core.len() as f64) < 2.6 * core_radius * core_radius {
-            return None;
-        }
-        // Equal weights give a bright star and a faint one the same amplitude for their flux.
-        let own_weights: Vec<f64> = core.iter().map(|p| p.weight).collect();
-        core.iter_mut().for_each(|p| p.weight = own_weights[0]);
+/// The Moffat is fitted to the whole star, or `for_core` to what a table cannot hold.
+fn build(
+    frame: &Frame,
+    stars: &StarList,
+    table_degree: Option<usize>,
+    for_core: bool,
+) -> Result<Built> {
+    let too_few = Error::TooFewStars { found: 0, needed: 1 };
+    let seeing = stars.seeing.ok_or(too_few.clone())?;
+    let template = table_degree.and_then(|_| Template::learn(frame, &peaks(frame)));
+    let round = (seeing.0 * seeing.1).sqrt();
+    let extent = template.as_ref().map_or(Extent::of_gaussian((seeing.0, round)), |one| one.extent);
+    let radius = extent.reach(REACH).max(LEAST_RADIUS).ceil() as usize;
+    let mut field = Field::new(frame, &stars.stars, radius, extent.reach(CORE).max(2.3));
+    let observe = |field: &mut Field, psf: &Psf, most: usize, anchored: bool| {
+        Some(field.observe(psf, most, anchored))
+            .filter(|all| !all.is_empty())
+            .ok_or(too_few.clone())
+    };
 
-        let mut model =
-            Moffat { x: star.x, y: star.y, amplitude: star.flux / psf.moffat_flux, ..psf.moffat };
-        let residual = |model: &Moffat, p: &Sample| {
-            p.value - model.amplitude * model.profile(p.x - model.x, p.y - model.y)
-        };
-        let (left, top) = (window.x.start as f64 - star.x, window.y.start as f64 - star.y);
-        let (wings, mut crowding) = (psf.moffat_on(left, top, window.dim()), 0.0);
-        for _ in 0..2 {
-            let ring = pixels.iter().filter(|p| distance(p) > radius as f64 - 1.0);
-            let rest = |p: &Sample| {
-                let wing = wings[[p.y as usize - window.y.start, p.x as usize - window.x.start]];
-                p.value as f32 - model.amplitude as f32 * wing
-            };
-            let (sky, scatter) = median_and_sigma(&mut ring.map(rest).collect::<Vec<_>>());
-            (model.sky, crowding) = (sky.into(), scatter);
-            model = least_squares(model, Moffat::PLACEMENT, &core)?.model;
-        }
-        if model.amplitude <= 0.0 || (model.x - star.x).hypot(model.y - star.y) > 1.0 {
-            return None;
-        }
-        let squares = core
-            .iter()
-            .zip(own_weights)
-            .map(|(p, weight)| weight * (residual(&model, p) - model.sky).powi(2));
-        let chi2 = squares.sum::<f64>() / (core.len() - 3) as f64;
-
-        let table = psf.table_at(model.x, model.y);
-        let middle = (table.nrows() / 2) as f64;
-        let (y0, x0, amplitude) = (window.y.start, window.x.start, model.amplitude as f32);
-        let origin = [y0 as isize, x0 as isize];
-        let whole = psf.render(model.x, model.y, origin, window.dim())
-            * (psf.moffat_flux as f32 + table.sum());
-        let left = (&frame.data.slice(window.slice()) - model.sky as f32) / amplitude - whole;
-        let usable =
-            crate::numeric::filter::spread(frame.mask.slice(window.slice()), 2).mapv(flags::usable);
-        let side = 2 * radius + 1;
-        let (mut extra, mut weight) = (Array2::zeros((side, side)), Array2::zeros((side, side)));
-        let corner = |centre: f64, start: usize| centre - (radius + start) as f64;
-        let centred = shifted(left.view(), corner(model.x, x0), corner(model.y, y0), (side, side));
-        let known =
-            shifted(table.view(), middle - radius as f64, middle - radius as f64, (side, side));
-        let moffat = psf.moffat_on(-(radius as f64), -(radius as f64), (side, side));
-        let (mut misfit, mut count) = (0.0, 0.0);
-        Zip::indexed(&mut extra).and(&mut weight).for_each(|(row, column), extra, weight| {
-            let (dx, dy) = (column as f64 - radius as f64, row as f64 - radius as f64);
-            let (x, y) = (model.x + dx - x0 as f64, model.y + dy - y0 as f64);
-            let Some(p) = nearest_pixel(x, y, window.dim()).filter(|&p| usable[p]) else { return };
-            let noise = frame.error[[y0 + p[0], x0 + p[1]]].max(crowding).max(floor) / amplitude;
-            let new = centred[[row, column]];
-            *extra = new + known[[row, column]];
-            // A floor on the errors: real stars differ by a percent of a pixel's light, or 1e-4 of
-            // their peak.
-            *weight = (noise.powi(2) + (0.01 * moffat[[row, column]]).powi(2) + 1e-8).recip();
-            if dx * dx + dy * dy < core_radius * core_radius {
-                (misfit, count) = (misfit + f64::from(*weight * new * new), count + 1.0);
-            }
-        });
-        (count > 0.0).then(|| Self {
-            position: (model.x, model.y),
-            extra,
-            weight,
-            chi2,
-            misfit: misfit / count,
-        })
+    let mut psf = match &template {
+        Some(template) => from_template(template, frame.dim())?,
+        None => Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, round, 3.0), frame.dim())?,
+    };
+    let is_sharp = for_core && template.is_none();
+    if is_sharp {
+        field.by_sum = true;
+        psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, round, sharp::BETA), frame.dim())?;
     }
+    for most in
+        [MOST_STARS / 8, MOST_STARS / 3].into_iter().filter(|_| template.is_none() && !is_sharp)
+    {
+        psf = best_moffat(&psf, &observe(&mut field, &psf, most, false)?).unwrap_or(psf);
+    }
+    let mut stamps = observe(&mut field, &psf, MOST_STARS, false)?;
+    let chi2 = stamps.iter().take(50).map(|stamp| stamp.chi2).fold(f64::MAX, f64::min).max(1.0);
+    let Some(most) = table_degree else { return Ok(Built { psf, chi2, misfit: f64::NAN }) };
+    let degree = (1..=most).rfind(|&degree| stamps.len() >= 10 * term_count(degree)).unwrap_or(0);
+    // Later rounds restore what interpolation smoothed away in the first, and move the centre.
+    for round in 0..if is_sharp { 5 } else { 2 } {
+        if round > 0 {
+            stamps = observe(&mut field, &psf, MOST_STARS, true)?;
+        }
+        if is_sharp
+            && (0..4).contains(&round)
+            && let Some(moffat) = sharp::refined(psf.moffat, &stamps)
+        {
+            psf = with_moffat(&psf, moffat)?;
+            stamps = observe(&mut field, &psf, MOST_STARS, true)?;
+        }
+        let table = tabulate(&mut stamps, degree, extent.reach(VARYING) as f32, frame.dim());
+        psf = Psf::new(psf.moffat, table, frame.dim())?;
+    }
+    let misfit = median_of(stamps.iter().take(MOST_STARS / 5).map(|stamp| stamp.chi2));
+    Ok(Built { psf: wings::restore(&mut field, psf)?, chi2, misfit })
+}
+
+fn from_template(template: &Template, dim: (usize, usize)) -> Result<Psf> {
+    let Extent { major, minor, .. } = template.extent;
+    let [xx, yy] = [major, minor].map(|fwhm| 4.0 * LN_2 / (fwhm * fwhm));
+    let gaussian = Moffat::round(0.0, 1.0, 0.0, 0.0, major, Moffat::BETA.1);
+    let moffat = Moffat { shape: Shape { xx, xy: 0.0, yy }, ..gaussian };
+    let scale = TABLE_ALONE * Psf::from_moffat(moffat, dim)?.moffat_flux as f32;
+    Psf::new(moffat, (&template.image * scale).insert_axis(Axis(0)), dim)
+}
+
+/// The Moffat that fits the mean of the `stamps`.
+fn best_moffat(psf: &Psf, stamps: &[Stamp]) -> Option<Psf> {
+    let (mean, variance) = regress(stamps, 0, psf.dim);
+    let middle = (mean.dim().1 / 2) as f64;
+    let sample = |((_, row, column), &extra): ((usize, usize, usize), &f32)| {
+        let (x, y) = (column as f64 - middle, row as f64 - middle);
+        let value = psf.moffat.profile(x, y) + f64::from(extra);
+        let variance = f64::from(variance[[0, row, column]]) + (0.01 * value).powi(2);
+        Sample { x, y, value, weight: variance.recip() }
+    };
+    let profile: Vec<Sample> = mean.indexed_iter().map(sample).collect();
+    // At a limit of beta the fit cannot move freely; holding beta lets the rest settle.
+    let fit = least_squares(psf.moffat, Moffat::ALL, &profile)?;
+    Psf::from_moffat(least_squares(fit.model, Moffat::CORE, &profile)?.model, psf.dim).ok()
+}
+
+/// The PSF that has the same values on whole pixels, with another Moffat of any amplitude.
+fn with_moffat(psf: &Psf, moffat: Moffat) -> Result<Psf> {
+    let side = psf.table.dim().1;
+    let on_table =
+        |psf: &Psf| psf.moffat_on(-((side / 2) as f64), -((side / 2) as f64), (side, side));
+    let change =
+        on_table(psf) / moffat.amplitude as f32 - on_table(&Psf::from_moffat(moffat, psf.dim)?);
+    let mut table: Array3<f32> = &psf.table / moffat.amplitude as f32;
+    table.index_axis_mut(Axis(0), 0).scaled_add(1.0, &change);
+    Psf::new(moffat, table, psf.dim)
 }
 
 #[cfg(test)]

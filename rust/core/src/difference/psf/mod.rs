@@ -1,7 +1,10 @@
 //! The point spread function: a Moffat profile, and a table of what real stars add to it.
 
 mod build;
+mod sharp;
+mod stamps;
 mod table;
+mod wings;
 
 pub use build::measure;
 

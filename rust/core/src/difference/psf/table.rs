@@ -2,18 +2,21 @@
 
 use ndarray::{Array2, Array3, ArrayView2, ArrayViewMut2, Axis, Zip};
 
-use super::build::{REACH, Stamp};
+use super::stamps::Stamp;
 use crate::numeric::linalg::{LeastSquares, dot};
 use crate::numeric::polynomial::{monomials, term_count};
 use crate::numeric::stats::{MEDIAN_CHI2, median_of, weighted_median};
 
-/// The PSF varies across the frame within this many FWHM of its centre.
-const CORE: f64 = 1.8;
-
-/// What the stamps have in common, as far as it is not noise.
-pub fn tabulate(stamps: &mut [Stamp], degree: usize, dim: (usize, usize)) -> Array3<f32> {
+/// What the stamps have in common, as far as it is not noise. It varies across the frame within
+/// `core` pixels of its centre.
+pub fn tabulate(
+    stamps: &mut [Stamp],
+    degree: usize,
+    core: f32,
+    dim: (usize, usize),
+) -> Array3<f32> {
     let (mut table, variance) = regress(stamps, degree, dim);
-    table.outer_iter_mut().skip(1).for_each(keep_core);
+    table.outer_iter_mut().skip(1).for_each(|plane| keep_core(plane, core));
     shrink(&mut table, &variance);
     // The constant term is fitted again, as the mean of the stamps less that variation. The first
     // fit's is the PSF at the frame's centre, where there may be no good star.
@@ -94,9 +97,8 @@ pub fn regress(stamps: &[Stamp], degree: usize, dim: (usize, usize)) -> (Array3<
 /// Sets one term of the PSF's variation to zero outside the core, and subtracts the level at the
 /// core's rim inside. Further out, the curvature of a galaxy would be taken for wings, and would
 /// make fluxes depend on position.
-fn keep_core(mut plane: ArrayViewMut2<f32>) {
+fn keep_core(mut plane: ArrayViewMut2<f32>, core: f32) {
     let radius = plane.nrows() / 2;
-    let core = (radius as f64 * CORE / REACH) as f32;
     let distance =
         |(y, x): (usize, usize)| (y.abs_diff(radius) as f32).hypot(x.abs_diff(radius) as f32);
     let rim =

@@ -1,0 +1,89 @@
+//! The light that a PSF lacks because the sky was read within its wings.
+//!
+//! A level of 1e-4 of the peak at the rim of the table is a percent of the flux. So the stars are
+//! subtracted, and what they leave in rings is compared with a sky that lies further out.
+
+use ndarray::{Array2, Axis};
+use rayon::prelude::*;
+
+use super::Psf;
+use super::stamps::{Field, Placement};
+use crate::error::Result;
+use crate::flags;
+use crate::frame::{Window, nearest_pixel};
+use crate::numeric::stats::{median, median_of, weighted_median};
+
+const STARS: usize = 40;
+/// The edges of the rings, in radii of the table. The last ring is the sky.
+const EDGES: [f64; 6] = [0.4, 0.6, 0.8, 1.0, 1.25, 1.7];
+const RINGS: usize = EDGES.len() - 1;
+
+/// `psf` with what its brightest stars have beyond it.
+pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
+    field.subtract(&psf);
+    let radius = psf.table.dim().1 / 2;
+    let field = &*field;
+    let some = &field.placements[..field.placements.len().min(STARS)];
+    let stars: Vec<_> = some
+        .par_iter()
+        .filter_map(|star| Some((star.flux, levels(field, star, radius)?)))
+        .collect();
+    if stars.len() < 3 {
+        return Ok(psf);
+    }
+    // For unit flux. Each star's levels are equally uncertain, by the neighbours that remain.
+    let wing = |ring: usize| {
+        weighted_median(stars.iter().map(|(flux, own)| (own[ring] / flux, *flux)).collect())
+    };
+    let wings: [f64; RINGS] = std::array::from_fn(wing);
+    let area = |ring: usize| {
+        let inner = if ring == 0 { 0.0 } else { EDGES[ring] };
+        std::f64::consts::PI * (EDGES[ring + 1].powi(2) - inner * inner) * (radius * radius) as f64
+    };
+    let total =
+        |levels: &[f64; RINGS]| (0..RINGS).map(|ring| levels[ring] * area(ring)).sum::<f64>();
+    let gained = total(&wings);
+    // 1.48 times the median deviation is a sigma, and a median is 1.25 times as noisy as a mean.
+    let scatter =
+        1.48 * 1.25 * median_of(stars.iter().map(|(flux, own)| (total(own) - gained * flux).abs()));
+    let variance = scatter * scatter / stars.iter().map(|(flux, _)| flux * flux).sum::<f64>();
+    let trust = (1.0 - variance / (gained * gained)).max(0.0);
+
+    let middles: [f64; RINGS] = std::array::from_fn(|ring| 0.5 * (EDGES[ring] + EDGES[ring + 1]));
+    let level = |distance: f64| {
+        let ring = middles[1..RINGS - 1].iter().filter(|&&middle| middle < distance).count();
+        let share =
+            ((distance - middles[ring]) / (middles[ring + 1] - middles[ring])).clamp(0.0, 1.0);
+        wings[ring] + share * (wings[ring + 1] - wings[ring])
+    };
+    let mut table = psf.table.clone();
+    let unit = trust * (psf.moffat_flux + f64::from(table.index_axis(Axis(0), 0).sum()));
+    // The square's corners reach about as far as the last ring before the sky.
+    let extra = Array2::from_shape_fn((2 * radius + 1, 2 * radius + 1), |(y, x)| {
+        let distance = (y.abs_diff(radius) as f64).hypot(x.abs_diff(radius) as f64);
+        (unit * level(distance / radius as f64)) as f32
+    });
+    table.index_axis_mut(Axis(0), 0).scaled_add(1.0, &extra);
+    Psf::new(psf.moffat, table, psf.dim)
+}
+
+/// The median of what is left in each ring around a star, less that of the last.
+fn levels(field: &Field, star: &Placement, radius: usize) -> Option<[f64; RINGS]> {
+    let frame = field.frame;
+    let at = nearest_pixel(star.x, star.y, frame.dim())?;
+    let Window { y, x } = Window::around(at, (EDGES[RINGS] * radius as f64) as usize, frame.dim());
+    let (mut rings, step) = ([(); RINGS].map(|()| Vec::new()), 1 + radius / 24);
+    for p in y.step_by(step).flat_map(|y| x.clone().step_by(step).map(move |x| [y, x])) {
+        let distance = ((p[1] as f64 - star.x).powi(2) + (p[0] as f64 - star.y).powi(2)).sqrt();
+        let beyond = EDGES.iter().filter(|&&edge| edge * radius as f64 <= distance).count();
+        // Pixels count in opposite pairs, so that a slope of the sky cancels at an edge too.
+        let opposite = [0, 1].map(|axis| (2 * at[axis]).wrapping_sub(p[axis]));
+        let usable = |p| frame.mask.get(p).is_some_and(|&own| flags::usable(own));
+        if (1..=RINGS).contains(&beyond) && usable(p) && usable(opposite) {
+            rings[beyond - 1].push(field.left[p]);
+        }
+    }
+    let levels = rings.map(|mut ring| f64::from(median(&mut ring)));
+    let levels = levels.map(|level| level - levels[RINGS - 1]);
+    levels.iter().all(|level| level.is_finite()).then_some(levels)
+}
