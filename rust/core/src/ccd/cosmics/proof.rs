@@ -225,8 +225,11 @@ impl Judge<'_, '_> {
                 sum += factor * (self.value(p) - level);
                 variance += factor * (shared(p) + factor * self.variance(p));
             }
-            variance -= dot(&links, &solver.solve(&links));
-            (sum - dot(&links, &weights), (roughness * variance.max(0.0)).sqrt())
+            // Beside a bright star the difference is of large numbers, but never below the noise.
+            let least: f64 =
+                terms.iter().map(|&(p, factor)| factor * factor * self.variance(p)).sum();
+            let variance = (variance - dot(&links, &solver.solve(&links))).max(least);
+            (sum - dot(&links, &weights), (roughness * variance).sqrt())
         };
         // The wings of a narrow star raise the interpolation, so less of the share shows.
         let share = 0.8 * self.share;
