@@ -244,8 +244,9 @@ class DifferenceNoise:
 class Mismatch:
     """The starlight that was subtracted from a frame, and how well it matched."""
 
-    #: Shares of that light which are misplaced; the core's ``difference/mismatch.rs`` defines them.
+    #: How much of that light is misplaced; the core's ``difference/mismatch.rs`` defines them.
     flow: float
+    shift: float
     pixel: float
     #: A code c stands for ``unit * (exp(c / 20) - 1)`` above the sky, in the reference's units.
     starlight: NDArray[np.uint8]

@@ -169,7 +169,7 @@ def _survey(
 ) -> Surveyed:
     frames = {frame.key: frame for frame in at_hand}
     # The mesh of the background would take part of the fringes.
-    plain = Config(reference=config.reference, kernel=Kernel(background="plane"))
+    plain = Config(reference=config.reference, kernel=Kernel(basis="gaussian", background="plane"))
     members = [frames[key] for key in sample.draft if key in frames] or list(at_hand[:1])
     main = max(sum(key in frames for key in sample.draft[: sample.main]), 1)
     with FrameStack(budget, product.folder) as stack:

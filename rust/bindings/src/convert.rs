@@ -238,6 +238,7 @@ pub struct PyNoise {
 #[derive(FromPyObject, IntoPyObject)]
 pub struct MismatchFields<Codes, Cells> {
     pub flow: f32,
+    pub shift: f32,
     pub pixel: f32,
     pub starlight: Codes,
     pub unit: f32,
@@ -267,7 +268,7 @@ impl PyDifference<'_> {
             correlation: NoiseCorrelation { slope, smoothing, blur },
             reference_share,
             mismatch: known
-                .map(|one| Mismatch { flow: one.flow, pixel: one.pixel })
+                .map(|one| Mismatch { flow: one.flow, shift: one.shift, pixel: one.pixel })
                 .unwrap_or_default(),
             starlight: known
                 .map(|one| Starlight { codes: one.starlight.as_array().into(), unit: one.unit }),

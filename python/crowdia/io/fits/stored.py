@@ -34,7 +34,7 @@ def write_difference(
     if mismatch := difference.mismatch:
         arrays["STARLIGHT"], local = mismatch.starlight, mismatch.transparency is not None
         arrays |= {"SCALE": mismatch.transparency} if local else {}
-        values["mismatch"] = mismatch.flow, mismatch.pixel, mismatch.unit, local
+        values["mismatch"] = mismatch.flow, mismatch.shift, mismatch.pixel, mismatch.unit, local
     products.write_planes(
         path,
         difference.planes,
@@ -99,12 +99,12 @@ def _psf(file: File, values: dict[str, Any], shape: Shape) -> Psf:
     return Psf(moffat, table, shape, bool(values["of_reference"]), float(values["chi2"]))
 
 
-def _mismatch(file: File, flow: float, pixel: float, unit: float, local: bool) -> Mismatch:
+def _mismatch(file: File, flow: float, shift: float, pixel: float, unit: float, local: bool) -> Mismatch:
     starlight = products.array_of(file, "STARLIGHT")
     if starlight.ndim != 2 or starlight.dtype != np.uint8:
         raise file.refusal("its STARLIGHT extension was edited; make the file again")
     scale = _cube(file, "SCALE") if local else None
-    return Mismatch(float(flow), float(pixel), starlight, float(unit), scale)
+    return Mismatch(float(flow), float(shift), float(pixel), starlight, float(unit), scale)
 
 
 def _cube(file: File, name: str) -> Cube:

@@ -147,9 +147,9 @@ def _without_seams(
     No smooth kernel can follow such a step, so it shows in each frame's difference from the stack.
     The mean of those differences, at any place, is what the stack lacks there.
     """
-    subtractor = PreparedReference(
-        mean, config.model_copy(update={"photometry": Config().photometry})
-    )
+    # The frames are alike, so the plain basis serves.
+    kernel = config.kernel.model_copy(update={"basis": "gaussian"})
+    subtractor = PreparedReference(mean, Config(kernel=kernel))
     with frames.empty() as differences:
         for frame, widths in zip(frames, seeing, strict=True):
             plain = with_mask(frame, frame.mask & ~np.uint16(SET_ASIDE))

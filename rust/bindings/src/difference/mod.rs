@@ -102,6 +102,7 @@ impl Subtractor {
         } = difference;
         let mismatch = starlight.map(|starlight| MismatchFields {
             flow: mismatch.flow,
+            shift: mismatch.shift,
             pixel: mismatch.pixel,
             starlight: starlight.codes.into_owned().into_pyarray(py),
             unit: starlight.unit,

@@ -10,6 +10,8 @@
 pub struct Mismatch {
     /// As above.
     pub flow: f32,
+    /// The RMS by which whole stars have moved along either axis, as by refraction, in pixels.
+    pub shift: f32,
     /// The RMS error of a single pixel, over the root of [`Borders::around`].
     pub pixel: f32,
 }

@@ -1,5 +1,7 @@
 //! What the reference's stars have left in a difference.
 
+use std::f64::consts::LN_2;
+
 use ndarray::ArrayView2;
 use rayon::prelude::*;
 
@@ -25,7 +27,7 @@ const FARTHEST: usize = 24;
 /// It counts where it is this many of its errors high, and matters if its RMS is this share of
 /// a star's, and if a typical bright star shows it by this many sigma.
 const SURE: f32 = 5.0;
-const MATTERS: f32 = 0.01;
+const MATTERS: f32 = 0.03;
 
 /// One star, on a square of pixels. Values are in units of its peak.
 struct Star {
@@ -88,14 +90,21 @@ impl<'a, 'f> Residuals<'a, 'f> {
     /// Each of its numbers is that at which half of the bright stars depart by more than the median
     /// of a chi-square. The flow is from their changes of width, since those bias a flux.
     pub fn mismatch(&self) -> Mismatch {
-        let (mut flows, mut pixels) = (Vec::new(), Vec::new());
+        let (mut flows, mut shifts, mut pixels) = (Vec::new(), Vec::new(), Vec::new());
         for star in self.bright() {
             let borders = Borders::new(&star.light, star.width);
-            for shape in &deformations(&star.light, star.width)[2..] {
+            let mut moved = 0.0;
+            for (number, shape) in deformations(&star.light, star.width).iter().enumerate() {
                 let weights = product(shape, &star.weight);
-                let excess = dot(&weights, &star.rest).powi(2) / MEDIAN_CHI2 - dot(&weights, shape);
-                flows.push(excess / borders.variance(&weights));
+                let (amount, noise) = (dot(&weights, &star.rest), dot(&weights, shape));
+                let excess = |median: f64| amount * amount / median - noise;
+                match number {
+                    // The median of the mean of two squared normal variables is ln 2.
+                    0 | 1 => moved += 0.5 * excess(LN_2) / (noise * noise),
+                    _ => flows.push(excess(MEDIAN_CHI2) / borders.variance(&weights)),
+                }
             }
+            shifts.push(moved);
             let around = borders.around();
             let excess = |(&rest, &weight): (&f32, &f32)| match weight > 0.0 {
                 true => rest * rest - weight.recip(),
@@ -110,7 +119,7 @@ impl<'a, 'f> Residuals<'a, 'f> {
             values.retain(|value| value.is_finite());
             quantile(&mut values, rank).max(0.0).sqrt() as f32
         };
-        Mismatch { flow: typical(flows), pixel: typical(pixels) }
+        Mismatch { flow: typical(flows), shift: typical(shifts), pixel: typical(pixels) }
     }
 
     /// How far from their centres the bright stars all leave the same residual, if they do. The

@@ -299,7 +299,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         let bright = light.as_ref().filter(|light| highest(light) * unit > FAINT * self.noise);
         let flows = bright.map(|light| {
             let (light, longest) = ((&light[..], pixels.dim.1), SMALL_SHIFT * self.fwhm());
-            Flows::new(&linear, &weight, light, &residual, mismatch.flow, longest)
+            Flows::new(&linear, &weight, light, &residual, mismatch, longest)
         });
         if let Some(softer) = flows.as_ref().and_then(|flows| flows.soften(&sum, sky)) {
             (flux, sum) = (simd::dot(&softer, &pixels.value), softer);
@@ -308,7 +308,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         let influence = pairwise(&sum, &weight, |u, w| if w > 0.0 { u / w.sqrt() } else { 0.0 });
         let noise = simd::dot(&influence, &influence)
             * self.correlation.factor(Array2::from_shape_vec(pixels.dim, influence).ok()?.view());
-        let misplaced = flows.as_ref().map_or(0.0, |flows| flows.variance(&sum));
+        let misplaced = flows.as_ref().map_or(0.0, |flows| flows.variance(&sum, 1.0));
         let (mut of_scale, mut flags) = (0.0, 0);
         if let Some(map) = self.difference.and_then(|one| one.transparency.as_ref()) {
             let under = pixels.starlight.as_ref().map_or(0.0, |light| simd::dot(&sum, light));
@@ -334,9 +334,8 @@ impl<'a, 'f> Scene<'a, 'f> {
             let shape = linear.solve(&shape).1;
             let weighted = pairwise(&shape, &weight, |shape, weight| shape * weight);
             let stiffness = simd::dot(&weighted, &shape);
-            let misplaced = flows.as_ref().map_or(0.0, |flows| {
-                (flows.usual + flows.own * beneath * beneath) * flows.borders.variance(&weighted)
-            });
+            let misplaced =
+                flows.as_ref().map_or(0.0, |flows| flows.variance(&weighted, beneath * beneath));
             Estimate {
                 value: f64::from(unit) * simd::dot(&weighted, &residual) / stiffness,
                 error: f64::from(unit) * (stiffness + misplaced).sqrt() / stiffness,

@@ -6,7 +6,7 @@
 //! level wherever there is starlight, as an aperture is.
 
 use super::linear::{Linear, pairwise};
-use crate::difference::mismatch::{Borders, deformations};
+use crate::difference::mismatch::{Borders, Mismatch, deformations};
 use crate::numeric::simd::{add_scaled, dot};
 
 /// A source has more flow than its epoch only as far as a deformation is beyond this many sigma.
@@ -21,8 +21,10 @@ pub struct Flows<'a> {
     weight: &'a [f32],
     pub borders: Borders,
     /// The square of the epoch's flow, and what the source's own residual shows beyond that.
-    pub usual: f64,
-    pub own: f64,
+    usual: f64,
+    own: f64,
+    /// What the light changes by when it moves by the epoch's RMS, along x and along y.
+    moves: [Vec<f32>; 2],
     /// The residual, less what a small shift of the light explains.
     pub unshifted: Vec<f32>,
 }
@@ -35,31 +37,37 @@ impl<'a> Flows<'a> {
         weight: &'a [f32],
         (light, width): (&[f32], usize),
         residual: &[f32],
-        flow: f32,
+        mismatch: Mismatch,
         longest: f64,
     ) -> Self {
-        let (borders, usual) = (Borders::new(light, width), f64::from(flow).powi(2));
+        let (borders, usual) = (Borders::new(light, width), f64::from(mismatch.flow).powi(2));
         let (mut own, mut unshifted) = (0.0f64, residual.to_vec());
-        for (number, shape) in deformations(light, width).iter().enumerate() {
+        let shapes = deformations(light, width);
+        let moves =
+            [0, 1].map(|axis| shapes[axis].iter().map(|v| mismatch.shift * v).collect::<Vec<_>>());
+        for (number, shape) in shapes.iter().enumerate() {
             let shape = linear.solve(shape).1;
             let weights = pairwise(&shape, weight, |shape, weight| shape * weight);
             let (amount, noise) = (dot(&weights, residual), dot(&weights, &shape));
             if noise > 0.0 {
                 let flows = borders.variance(&weights).max(f64::MIN_POSITIVE);
-                own =
-                    own.max((amount * amount - UNUSUAL.powi(2) * (noise + usual * flows)) / flows);
+                let moved: f64 = moves.iter().map(|shape| dot(shape, &weights).powi(2)).sum();
+                let expected = noise + moved + usual * flows;
+                own = own.max((amount * amount - UNUSUAL.powi(2) * expected) / flows);
                 if number < 2 && amount * amount > UNUSUAL.powi(2) * noise {
                     let shift = (amount / noise).clamp(-longest, longest);
                     add_scaled(&mut unshifted, -shift as f32, &shape);
                 }
             }
         }
-        Self { linear, weight, borders, usual, own, unshifted }
+        Self { linear, weight, borders, usual, own, moves, unshifted }
     }
 
-    /// The variance that the flows give to a sum with these `weights`.
-    pub fn variance(&self, weights: &[f32]) -> f64 {
-        (self.usual + self.own) * self.borders.variance(weights)
+    /// The variance that misplaced light gives to a sum with these `weights`. Only this `share` of
+    /// the source's own flows counts.
+    pub fn variance(&self, weights: &[f32], share: f64) -> f64 {
+        let moved: f64 = self.moves.iter().map(|shape| dot(shape, weights).powi(2)).sum();
+        (self.usual + share * self.own) * self.borders.variance(weights) + moved
     }
 
     /// Better weights than `plain`, if there are any. `sky` is the variance of a level under the
@@ -71,11 +79,14 @@ impl<'a> Flows<'a> {
             let mut sums =
                 pairwise(u, self.weight, |u, w| if w > 0.0 { u / w + level } else { 0.0 });
             add_scaled(&mut sums, flow, &self.borders.covariance(u));
+            for shape in &self.moves {
+                add_scaled(&mut sums, dot(shape, u) as f32, shape);
+            }
             sums
         };
         let mut slope = covariance(plain);
         let mut variance = dot(plain, &slope);
-        if self.variance(plain) < 10.0 * WORTH * variance {
+        if self.variance(plain, 1.0) < 10.0 * WORTH * variance {
             return None;
         }
         let (mut weights, mut direction) = (plain.to_vec(), vec![0.0; plain.len()]);

@@ -13,14 +13,17 @@ use crate::align::register::Transform;
 use crate::align::resample::resample;
 use crate::difference::background::median_level;
 use crate::error::{Result, require, same_shape};
-use crate::flags::{self, COSMIC, DEFECTIVE, UNUSABLE};
+use crate::flags::{self, COSMIC, DEFECTIVE, INVALID, UNUSABLE};
 use crate::frame::Frame;
-use crate::numeric::filter::{gaussian_taps, noise_gain, smooth};
-use crate::numeric::planes::zeros;
+use crate::numeric::filter::{gaussian_taps, noise_gain, smooth, spread};
+use crate::numeric::planes::{pairwise, zeros};
+use crate::numeric::stats::median_and_sigma;
 
 /// A frame's amplitude is taken to lie within this share of what its sky lets one expect.
 const EXPECTED: f32 = 0.5;
-/// The sigma of the star whose flux [`Estimate::excess`] is for, in pixels.
+/// What is this many sigma high when smoothed with a star is a source, and is left out.
+const SOURCE: f32 = 5.0;
+/// The sigma of that star, and of the one whose flux [`Estimate::excess`] is for, in pixels.
 const STAR: f64 = 1.5;
 
 /// The sums over the residuals of one camera's frames. Each round goes over them twice: with
@@ -81,7 +84,7 @@ impl Survey {
     }
 
     /// Counts the hits of a frame, and gives its residual as the rounds take it: without the
-    /// largest scales, and with its starlight in the plane of the white error.
+    /// largest scales and the sources, and with its starlight in the plane of the white error.
     pub fn admit(&mut self, residual: Residual) -> Result<Frame<'static>> {
         let Residual { mut frame, starlight } = residual;
         same_shape(frame.dim(), self.hits.dim())?;
@@ -89,6 +92,15 @@ impl Survey {
         self.rate += frame.flagged_share(COSMIC, 1);
         let level = median_level(&frame, frame.data.view(), 64);
         frame.data -= &level;
+        // A variable stays near the same pixels in many frames, and would leave its mark there.
+        let mut pulls = pairwise(frame.data.view(), frame.error.view(), |left, error| left / error);
+        pulls.zip_mut_with(&frame.mask, |pull, &flags| {
+            *pull = if flags::measured(flags) { *pull } else { 0.0 }
+        });
+        let pulls = smooth(pulls.view(), &gaussian_taps(STAR));
+        let limit = SOURCE * median_and_sigma(&mut frame.sample(pulls.view(), 5000)).1;
+        let sources = spread(pulls.mapv(|pull| pull.abs() > limit).view(), (3.0 * STAR) as usize);
+        frame.mask.zip_mut_with(&sources, |flags, &set| *flags |= if set { INVALID } else { 0 });
         Ok(Frame { white: Some(starlight.into()), ..frame })
     }
 
