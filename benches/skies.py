@@ -98,7 +98,7 @@ def score(folder: Path, campaign: Campaign, overrides: Sequence[str] = ()) -> Sc
         "photometry.depth_frames": 0,
         "output.report": False,
     }
-    settings = crowdia.load_config(config, overrides=overrides)
+    settings = crowdia.load_config(config, overrides=list(overrides))
     field = crowdia.run(folder / "raw", folder / "out", config=settings)[None]
     sources, used = field.sources, [int(name[-9:-5]) for name in field.epochs["file"]]
     # One count of the reference, as in `accuracy.simulated`.

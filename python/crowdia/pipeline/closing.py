@@ -66,7 +66,7 @@ class StoredSummary(Result):
     summary: Summary
 
 
-@step(version=1)
+@step(version=2)
 def summarise(context: Context, finished: Finished) -> Summary:
     def read() -> StoredSummary:
         return StoredSummary(summary=summary_of(Results(context.folder)))
@@ -76,7 +76,7 @@ def summarise(context: Context, finished: Finished) -> Summary:
     ).summary
 
 
-@step(version=1, settings=("output.report", "photometry.zero_point"), writes=(REPORT,))
+@step(version=2, settings=("output.report", "photometry.zero_point"), writes=(REPORT,))
 def write_report(context: Context, finished: Finished) -> None:
     key = context.key(tables=finished)
 

@@ -22,7 +22,7 @@ class FrameCounts(Result):
     counts: Counts
 
 
-@step(version=2, title="Measuring the detector")
+@step(version=3, title="Measuring the detector")
 def measure_detectors(context: Context, inventory: Inventory) -> Inventory:
     """Headers are checked against each other, and then against the pixels of a few frames."""
     voted = outvote(inventory.usable, cache(partial(_counts, context, inventory.at_hand)))

@@ -45,7 +45,7 @@ class _Group:
         return tuple(digest_of_bytes(one.tobytes()) for one in (self.positions, self.neighbours))
 
 
-@step(version=1, settings=("photometry.chi_scaling",), title="Measuring")
+@step(version=2, settings=("photometry.chi_scaling",), title="Measuring")
 def measure_sources(context: Context, series: Series, catalogue: Catalogue) -> Measurements:
     """Fit the PSF at each position in each difference."""
     positions = np.vstack([catalogue.positions, catalogue.detected.comparison_stars])

@@ -123,7 +123,8 @@ class DifferenceFile:
         aligned = frame.onto_grid(detector)
         difference = self._prepared().subtract(aligned, frame.seeing)
         of = frame.compare(detector, aligned, difference, self.config.cosmics)
-        return series.corrected(aligned, difference, of, frame.pattern and frame.pattern.load())
+        pattern = frame.pattern.load() if frame.pattern else None
+        return series.corrected(aligned, difference, of, pattern)
 
     def _for_stack(self, frame: Aligned) -> Frame:
         try:
@@ -282,6 +283,9 @@ def _epoch(job: DifferenceFile, result: SubtractionResult, verdicts: Verdicts) -
         verdicts.measured(
             file, FrameMetrics(flux_scale=result.flux_scale, pixel_scatter=result.pixel_scatter)
         )
+        if result.hits:
+            earlier = verdicts.on(file).metrics.cosmics or 0
+            verdicts.measured(file, FrameMetrics(cosmics=earlier + result.hits))
         if result.blur:
             verdicts.note(
                 file, Note("sharper than the reference, so it was smoothed before subtraction")

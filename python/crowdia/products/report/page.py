@@ -19,7 +19,7 @@ from crowdia.io.fits import products
 from crowdia.io.fits.masters import read_flat
 from crowdia.io.folder import REPORT
 from crowdia.products import pictures
-from crowdia.products.report import fields
+from crowdia.products.report import fields, patterns
 from crowdia.products.results import Results
 
 log = logging.getLogger(__name__)
@@ -55,6 +55,7 @@ def page_of(results: Results) -> str:
         notes=_notes(frames),
         detector=_detector(used),
         flats=list(filter(None, map(_flat, flats[:FLATS]))),
+        patterns=patterns.describe(results),
         more_flats=len(flats[FLATS:]),
         control_range=CONTROL_RANGE,
         data={

@@ -44,7 +44,7 @@ def trial_of(difference: Difference, draft_fwhm: float) -> Trial:
         lengths.append(end - start)
     # A frame that was sharper than the draft has been smoothed.
     sigma = np.sqrt(max((max(lengths) / GAUSSIAN_LENGTH) ** 2 - difference.blur**2, variance / 4))
-    scale = record.mismatch and record.mismatch.transparency
+    scale = record.mismatch.transparency if record.mismatch else None
     patchiness = 0.0 if scale is None else float(np.ptp(scale[0]))
     return Trial(float(_core.FWHM_PER_SIGMA * sigma), patchiness)
 

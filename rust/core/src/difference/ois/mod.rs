@@ -56,7 +56,7 @@ pub struct Options {
 }
 
 /// A scale that varies by more than this across the frame has disturbed the kernel's fit.
-const DISTURBING: f32 = 0.02;
+const DISTURBING: f32 = 0.05;
 
 /// A frame less the convolved reference and the background, in the reference's units.
 #[derive(Debug, Clone)]
