@@ -37,9 +37,9 @@ def count_normal_matrices():
     """On a worker: note the basis of each set of normal matrices that is built from now on."""
     build, built = _core.Subtractor, []
 
-    def counted(reference, basis, fit):
+    def counted(reference, stars, basis, fit):
         built.append((reference.data.tobytes(), basis))
-        return build(reference, basis, fit)
+        return build(reference, stars, basis, fit)
 
     _core.Subtractor, _core.built = counted, built
 

@@ -11,7 +11,8 @@ from campaign.support import EARLY, NIGHTS, copy_of, differing, run, watching
 from crowdia.engine.steps import ForEach, flattened
 from crowdia.pipeline import steps
 
-NAMES = [step.name for step in flattened(steps.STEPS)]
+VERSIONS = {step.name: step.version for step in flattened(steps.STEPS)}
+NAMES = list(VERSIONS)
 STAYS = "of an earlier crowdia stay as they are"
 
 
@@ -69,7 +70,7 @@ def test_it_says_so_and_redoes_the_step_and_what_follows(
     upgrade(name)
     with watching(out) as written:
         run(raw, out)
-    assert f"{name} now has version 2" in caplog.text
+    assert f"{name} now has version {VERSIONS[name] + 1}" in caplog.text
     assert kinds(written) == redone
     assert "bulge/lightcurves.fits" in written
     assert_same_curves(out, whole)
