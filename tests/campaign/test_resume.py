@@ -153,8 +153,9 @@ def test_damaged_products_are_made_again_and_no_others(raw, whole, out, damage):
 
 def test_a_new_threshold_redoes_no_subtraction(raw, whole, out, monkeypatch):
     monkeypatch.setattr(stored, "write_difference", None)
+    between = float(crowdia.open(whole).sources["significance"][1:3].mean())
     with watching(out) as written:
-        strict = run(raw, out, {"detection.threshold": 40})
+        strict = run(raw, out, {"detection.threshold": between})
     assert not [name for name in written if name.startswith(("masters/", "bulge/R/"))]
     assert 0 < len(strict.sources) < len(crowdia.open(whole).sources)
     run(raw, out)
