@@ -86,18 +86,21 @@ def test_a_period_is_found_in_two_filters_that_share_their_sources(tmp_path):
     assert min(source["reference_flux_R"], source["reference_flux_V"]) > 4000
 
 
-@pytest.mark.parametrize(
-    ("extra", "flag"),
-    [
-        (lambda i: [20.0 + 14 * i, 60.0 + 5 * i, 4000.0], SourceFlag.MOVING),
-        (lambda i: [100.0 + 0.15 * WAVE[i], 150.0, 1e5], SourceFlag.DIPOLE),
-    ],
-    ids=["an asteroid", "a star that shifts"],
-)
-def test_what_moves_is_flagged(tmp_path, extra, flag):
-    results = reduce(tmp_path, extra)
+def test_an_asteroid_is_flagged(tmp_path):
+    results = reduce(tmp_path, lambda i: [20.0 + 14 * i, 60.0 + 5 * i, 4000.0])
     assert len(clean(results)) == 0
-    assert any(results.sources["flags"] & flag)
+    assert any(results.sources["flags"] & SourceFlag.MOVING)
+
+
+def test_a_star_that_shifts_is_no_variable_and_keeps_its_flux(tmp_path):
+    (tmp_path / "at.csv").write_text("name,x,y\nred,100.4,150\n")
+    config = {"photometry.positions": tmp_path / "at.csv"}
+    results = reduce(tmp_path, lambda i: [100.0 + 0.15 * WAVE[i], 150.0, 1e5], **config)
+    assert len(clean(results)) == 0
+    curve = results.light_curve("red")
+    assert not curve["flags"].any()
+    # A PSF fit at that place, 0.4 px off, would change by 1%.
+    assert np.std(curve["flux"].value) < 0.005 * 1e5
 
 
 def test_hits_that_escape_the_filter_are_no_variables(tmp_path):
