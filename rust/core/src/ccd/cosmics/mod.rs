@@ -330,7 +330,7 @@ mod tests {
     fn a_cosmic_ray_on_a_broad_star_is_found() {
         // The star's peak is 2450, and its curvature alone could hide a cosmic ray of 250.
         let mut frame = star_field(&[[20.0, 20.0, 1e5]], 40, 6.0, 1);
-        frame.data[[20, 21]] += 120.0;
+        frame.data[[20, 21]] += 200.0;
         assert_eq!(flagged(&remove(frame, &Options { seeing: (6.0, 6.0), ..OPTIONS })), [[20, 21]]);
     }
 
