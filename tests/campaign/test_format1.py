@@ -14,7 +14,7 @@ from campaign.make_format1 import TINY, unpack
 from campaign.support import files, watching
 from crowdia.config.loading import inline
 from crowdia.engine.provenance import Provenance
-from crowdia.pipeline.inputs import plan_calibration
+from crowdia.pipeline.calibrate import calibrate_frames
 from crowdia.pipeline.steps import STEPS
 from crowdia.pipeline.subtract import SubtractionResult
 from crowdia.products.export import export
@@ -98,23 +98,29 @@ def night(tmp_path):
 
 def test_it_takes_a_new_night_without_its_raw_frames(old, night, caplog):
     before = {number: old.light_curve(number) for number in old.sources["source_id"]}
-    frames = [name for name in files(old.path) if name.startswith(("masters/", "bulge/R/"))]
+    places = {row["source_id"]: (row["x"], row["y"]) for row in old.sources}
+    frames = [name for name in files(old.path) if "masters/" in name or "calibrated/" in name]
     config = crowdia.load_config(old.path / "config.toml", overrides=night[1])
     with watching(old.path) as written:
         new = crowdia.run(night[0], old.path, config=config)
-    # The keys of all that holds pixels are still those of the first release.
+    # The masters and the calibrated frames stay. All that follows from them is made anew.
     outdated = {line.partition(":")[0] for line in caplog.messages if "earlier crowdia" in line}
-    assert outdated <= {step.name for step in STEPS[: STEPS.index(plan_calibration)]}
+    assert outdated <= {step.name for step in STEPS[: STEPS.index(calibrate_frames) + 1]}
     assert written.isdisjoint(frames)
     assert set(new.frames["status"]) == {"used"}
     for number, curve in before.items():
-        longer = new.light_curve(number)
+        apart = np.hypot(
+            *(new.sources[axis] - v for axis, v in zip("xy", places[number], strict=True))
+        )
+        assert apart.min() < 0.5
+        longer = new.light_curve(int(new.sources["source_id"][apart.argmin()]))
         assert len(longer) == 2 * EPOCHS
-        for column in ("mjd", "flux", "flux_err", "flags"):
+        for column in ("mjd", "flags"):
             np.testing.assert_array_equal(longer[column][:EPOCHS], curve[column])
-    # The same pixels give the variable the same fluxes, against the reference that was stored.
-    again, first = new.light_curve(1)["flux"][EPOCHS:], before[1]
-    assert np.all(np.abs(again - first["flux"]) < 0.5 * first["flux_err"])
+        # The same pixels give the same changes, whatever the new reference's own level.
+        for again in (longer["flux"][:EPOCHS], longer["flux"][EPOCHS:]):
+            change = again - curve["flux"]
+            assert np.all(np.abs(change - change.mean()) < curve["flux_err"])
 
 
 @pytest.mark.parametrize("killed", [False, True])
