@@ -183,7 +183,7 @@ class BasisComponent:
     """Some functions of a kernel's basis. The core's ``ois/profiles.rs`` defines the families.
 
     A "gaussian" has the sigma `width`, and is multiplied by each monomial up to `degree`.
-    A "delta" is a mesh of single pixels that lie `width` apart.
+    A "delta" is a mesh of single pixels that lie `width` apart, with `degree` steps to each side.
     """
 
     family: str

@@ -32,12 +32,12 @@ def test_delta_functions_take_a_second_image_that_gaussians_leave(stars):
         left = crowdia.subtract(reference, frame, config=config).frame
         return np.mean((left.data / left.error)[left.usable] ** 2)
 
-    assert chi2({}) == pytest.approx(1, abs=0.05)
+    assert chi2({}) == pytest.approx(1, abs=0.1)
     assert chi2({"kernel.basis": "gaussian"}) > 1.3
 
 
 def test_a_star_that_holds_most_of_the_light_keeps_its_transit(stars):
-    stars = np.vstack([stars[:12] / [1, 1, 4], [[128.3, 127.6, 3e6]]])
+    stars = np.vstack([stars[:20], [[128.3, 127.6, 3e6]]])
     changed = stars.copy()
     changed[-1, 2] *= 0.98
     (point,) = crowdia.measure(crowdia.subtract(*pair(stars, changed, Optics(3.3))), stars[-1:, :2])

@@ -99,7 +99,9 @@ def _psf(file: File, values: dict[str, Any], shape: Shape) -> Psf:
     return Psf(moffat, table, shape, bool(values["of_reference"]), float(values["chi2"]))
 
 
-def _mismatch(file: File, flow: float, shift: float, pixel: float, unit: float, local: bool) -> Mismatch:
+def _mismatch(
+    file: File, flow: float, shift: float, pixel: float, unit: float, local: bool
+) -> Mismatch:
     starlight = products.array_of(file, "STARLIGHT")
     if starlight.ndim != 2 or starlight.dtype != np.uint8:
         raise file.refusal("its STARLIGHT extension was edited; make the file again")

@@ -4,7 +4,7 @@ import numpy as np
 
 from crowdia import _core
 from crowdia.config.sections import Kernel
-from crowdia.records import Basis, BasisComponent, Shape
+from crowdia.records import Basis, BasisComponent, Seeing, Shape
 
 #: The smallest basis serves stars of up to `FWHM` px, with sigmas from `NARROWEST` to `WIDEST` px.
 #: Larger ones grow in steps of the square root of two, so that epochs of like seeing have the same
@@ -16,6 +16,9 @@ RADII = (7, 9, 12, 18, 28, 40)
 FWHM_PER_SIGMA = round(_core.FWHM_PER_SIGMA, 4)
 #: A mesh of delta functions has at most this many steps from its centre to its edge.
 STEPS = 7
+#: The mesh does not grow until they lie more than this many FWHM apart. Such a mesh would blur a
+#: far second image, and leave residuals that pass for stars.
+COARSEST = 0.75
 
 
 def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -> Basis:
@@ -23,6 +26,12 @@ def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -
     step = int(np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, len(RADII) - 1))
     radius = settings.radius or max(min(RADII[step], min(shape) // 6), 3)
     return Basis(radius, _gaussians(2 ** (step / 2), radius, sharpest, settings))
+
+
+def size_of(seeing: Seeing) -> float:
+    """The FWHM that a basis must serve. A kernel's radius is about twice that, which holds a trail
+    or a pair of stars without growing to twice its length."""
+    return min(seeing.major, max(1.3 * seeing.minor, seeing.major / 1.8))
 
 
 def aliasing(fwhm: float) -> float:
@@ -38,12 +47,12 @@ def with_deltas(basis: Basis, reach: int, sharpest: float, shape: Shape, setting
 
     They lie a third of the reference's FWHM apart, since its stars have no finer detail.
     """
-    wanted = next((radius for radius in RADII if radius >= reach), RADII[-1])
+    fine = [radius for radius in RADII if radius <= STEPS * COARSEST * sharpest] or [RADII[0]]
+    wanted = next((radius for radius in fine if radius >= reach), fine[-1])
     radius = settings.radius or max(min(wanted, min(shape) // 6), basis.radius)
-    steps = int(np.clip(3 * radius / sharpest, 1, min(STEPS, radius)))
-    # Just under the exact ratio, so that rounding does not lose the outermost step.
-    spacing = max(radius / steps - 1e-9, 1.0)
-    return Basis(radius, (*basis.components, BasisComponent("delta", spacing, 0)))
+    mesh = min(wanted, radius)
+    steps = int(np.clip(3 * mesh / sharpest, 1, min(STEPS, mesh)))
+    return Basis(radius, (*basis.components, BasisComponent("delta", mesh / steps, steps)))
 
 
 def _gaussians(

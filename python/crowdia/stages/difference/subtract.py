@@ -30,7 +30,13 @@ from crowdia.records import (
 )
 from crowdia.stages.align.stars import find_stars
 from crowdia.stages.checks import with_errors
-from crowdia.stages.difference.basis import FWHM_PER_SIGMA, aliasing, choose_basis, with_deltas
+from crowdia.stages.difference.basis import (
+    FWHM_PER_SIGMA,
+    aliasing,
+    choose_basis,
+    size_of,
+    with_deltas,
+)
 from crowdia.stages.difference.psf import measure_psf
 from crowdia.stages.difference.trust import SAME_STARS, check_difference
 
@@ -187,7 +193,7 @@ class PreparedReference:
         fwhm, blur = seeing.fwhm, 0.0
         if fwhm < SHARPER * sharpest and not self._own_psf:
             fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
-        basis = choose_basis(max(seeing.major, sharpest), sharpest, frame.shape, self._settings)
+        basis = choose_basis(max(size_of(seeing), sharpest), sharpest, frame.shape, self._settings)
         found = self._matrices(basis, least_error).subtract(frame, fwhm, blur)
         if self._settings.basis == "delta" or (
             self._settings.basis == "auto" and self._settings.smooth and found.common_reach

@@ -10,16 +10,21 @@ use crate::align::register::Point;
 use crate::frame::{Window, nearest_pixel};
 use crate::numeric::linalg::{LeastSquares, Solver, dot};
 use crate::numeric::planes::Enlarged;
-use crate::numeric::stats::{MEDIAN_CHI2, median_of};
+use crate::numeric::stats::median_of;
 
 /// The bumps along each axis, and the RMS of their heights, that are tried.
 const GRIDS: [usize; 4] = [3, 5, 8, 12];
-const HEIGHTS: [f64; 4] = [0.003, 0.01, 0.03, 0.1];
+const HEIGHTS: [f64; 3] = [0.003, 0.015, 0.07];
 /// Bumps are used if they raise the logarithm of the predictions' likelihood by this. That is a
 /// chance of one in some thousands, for the dozen that are tried.
 const EVIDENCE: f64 = 8.0;
 /// The degrees of freedom of Student's t, which the stars' departures are taken to follow.
 const TAILS: f64 = 4.0;
+/// The [`likelihood`] if one star in ten varies, evenly over half its flux: `ln(0.2 / 0.375)`, where
+/// 0.375 is the peak of that t.
+const VARIABLE: f64 = -0.63;
+/// The sigma of a bump, over their distance.
+const WIDTH: f64 = 0.75;
 /// No star's flux is steadier than this fraction, and one that is less sure than this tells nothing.
 const STEADIEST: f64 = 0.001;
 const FAINTEST: f64 = 0.1;
@@ -141,11 +146,11 @@ struct Bumps {
 }
 
 impl Bumps {
-    /// One, and then each bump. The outermost lie on the edges, and a sigma is their distance.
+    /// One, and then each bump. The outermost lie on the edges.
     fn at(&self, [x, y]: Point) -> Vec<f64> {
         let along = |v: f64, n: usize| -> Vec<f64> {
             let place = (v + 0.5) / n as f64 * (self.side as f64 - 1.0);
-            (0..self.side).map(|i| (-0.5 * (place - i as f64).powi(2)).exp()).collect()
+            (0..self.side).map(|i| (-0.5 * ((place - i as f64) / WIDTH).powi(2)).exp()).collect()
         };
         let columns = along(x, self.dim.1);
         let bumps =
@@ -169,7 +174,7 @@ struct Fit {
 impl Fit {
     /// Each round weights the stars by how well the last one predicted them.
     fn new(ratios: &[Ratio], bumps: Bumps, height: f64) -> Option<Self> {
-        const ROUNDS: usize = 6;
+        const ROUNDS: usize = 5;
         if ratios.len() < 2 {
             return None;
         }
@@ -194,15 +199,11 @@ impl Fit {
             let predictions: Vec<_> = (0..ratios.len()).map(predict).collect();
             let squares = |i: usize| (ratios[i].logarithm - predictions[i].0).powi(2);
             let known = |i: usize| ratios[i].variance + predictions[i].1;
-            scatter = excess_scatter((0..ratios.len()).map(|i| (squares(i), known(i))).collect());
-            let mut score = 0.0;
-            for (i, trust) in trust.iter_mut().enumerate() {
-                let variance = known(i) + scatter;
-                let pull = squares(i) / variance;
-                *trust = ((TAILS + 1.0) / (TAILS + pull)).min(1.0);
-                // A star beyond five sigma is a variable, however far beyond.
-                let surprise = 0.5 * (TAILS + 1.0) * (1.0 + pull.min(25.0) / TAILS).ln();
-                score -= 0.5 * variance.ln() + surprise;
+            let misses: Vec<_> = (0..ratios.len()).map(|i| (squares(i), known(i))).collect();
+            let score;
+            (scatter, score) = best_scatter(&misses);
+            for (trust, (square, known)) in trust.iter_mut().zip(misses) {
+                *trust = ((TAILS + 1.0) / (TAILS + square / (known + scatter))).min(1.0);
             }
             found = Some(Self { bumps, coefficients, solver, predictions, score, scatter });
         }
@@ -221,6 +222,9 @@ impl Fit {
             cells[[0, row, column]] = (dot(&terms, &self.coefficients) - typical).exp() as f32;
             cells[[1, row, column]] = dot(&terms, &self.solver.solve(&terms)).sqrt() as f32;
         }
+        // What the bumps leave of the stars' scatter may be cloud that is too fine for them.
+        let unseen = if self.bumps.side > 0 { 0.5 * self.scatter as f32 } else { 0.0 };
+        cells.index_axis_mut(Axis(0), 1).mapv_inplace(|error| (error * error + unseen).sqrt());
         let mut stars = Vec::new();
         for (ratio, &(predicted, variance)) in ratios.iter().zip(&self.predictions) {
             stars.push((ratio.position, (predicted - value(ratio.position)).exp() as f32));
@@ -260,13 +264,21 @@ fn neighbours_agree(ratios: &[Ratio], constant: &Fit, dim: (usize, usize)) -> bo
     })
 }
 
-/// The variance that must be added to that of each of these squared misses, so that their median is
-/// that of a chi-square. It is from the surer half, since only those can show it.
-fn excess_scatter(mut misses: Vec<(f64, f64)>) -> f64 {
-    misses.sort_by(|a, b| a.1.total_cmp(&b.1));
-    misses.truncate((misses.len() / 2).clamp(5, 60));
-    let needed = median_of(misses.into_iter().map(|(square, known)| square / MEDIAN_CHI2 - known));
-    needed.max(STEADIEST * STEADIEST)
+/// The logarithm of the likelihood of a squared miss, but for a constant. However far off a star
+/// is, it may be a variable.
+fn likelihood(square: f64, variance: f64) -> f64 {
+    let steady = -0.5 * variance.ln() - 0.5 * (TAILS + 1.0) * (square / variance / TAILS).ln_1p();
+    steady.max(VARIABLE)
+}
+
+/// The variance of the stars beyond their errors that makes these squared misses, each with its
+/// known variance, most likely; and that [`likelihood`].
+fn best_scatter(misses: &[(f64, f64)]) -> (f64, f64) {
+    let score = |scatter: f64| {
+        (scatter, misses.iter().map(|&(square, known)| likelihood(square, known + scatter)).sum())
+    };
+    let tried = (0..12).map(|step| score(STEADIEST * STEADIEST * 2f64.powi(step)));
+    tried.fold((0.0, f64::NEG_INFINITY), |best, one| if one.1 > best.1 { one } else { best })
 }
 
 #[cfg(test)]
@@ -301,10 +313,14 @@ mod tests {
         let cloud = |x: f64, y: f64| 1.0 - 0.3 * (-(x - 90.0).hypot(y - 200.0).powi(2) / 4e3).exp();
         let scale = Scale::fit(&ratios(150, 1, cloud), (300, 300)).unwrap();
         let plane = scale.plane(3.0);
+        let mut pulls = Vec::new();
         for at in (Window { y: 20..280, x: 20..280 }).pixels().step_by(97) {
-            let miss = f64::from(plane[at]) / cloud(at[1] as f64, at[0] as f64) - 1.0;
-            let error = f64::from(scale.map.error(at, (300, 300)));
-            assert!(miss.abs() < 4.0 * error && error < 0.02, "{at:?} {miss} {error}");
+            let miss = plane[at] / cloud(at[1] as f64, at[0] as f64) as f32 - 1.0;
+            assert!(miss.abs() < 0.03, "{at:?} {miss}");
+            pulls.push(miss / scale.map.error(at, (300, 300)));
         }
+        // The map has some thirty independent places.
+        let pull = crate::testing::rms(pulls.iter());
+        assert!((pull - 1.0).abs() < 3.0 / 60f64.sqrt(), "{pull}");
     }
 }

@@ -115,8 +115,8 @@ impl Subtractor {
             (NoiseCorrelation { blur, ..NoiseCorrelation::of(frame) }, fwhm.clamp(1.5, 20.0));
         let blurred = (blur > 0.0).then(|| noise::blur(frame, blur));
         let frame = blurred.as_ref().map_or(frame.view(), Frame::view);
-        let attempt = |frame: &Frame| -> Result<_> {
-            let kernel = self.fit(frame, fwhm)?;
+        let attempt = |frame: &Frame, max_degree: Option<usize>| -> Result<_> {
+            let kernel = self.fit(frame, fwhm, max_degree)?;
             let background = |image: &mut _, weight| {
                 background::remove(image, weight, fwhm, self.options.plane);
             };
@@ -132,13 +132,17 @@ impl Subtractor {
             let found = (residuals.ratios(), residuals.mismatch(), residuals.common_reach());
             Ok((kernel, left, model, found))
         };
-        let (dim, radius) = (frame.dim(), Residuals::radius(fwhm));
-        let (mut kernel, mut left, mut model, mut found) = attempt(&frame)?;
+        let (dim, radius, degree) = (frame.dim(), Residuals::radius(fwhm), self.options.max_degree);
+        let (mut kernel, mut left, mut model, mut found) = attempt(&frame, degree)?;
         let mut scale = Scale::fit(&found.0, dim).filter(|_| self.options.local_scale);
-        let disturbing = scale.as_ref().filter(|scale| scale.map.range() > DISTURBING);
-        let first = disturbing.map(Scale::smooth_plane);
+        let mut first = None;
+        if scale.as_ref().is_some_and(|scale| scale.map.range() > DISTURBING) {
+            // A kernel that varies has hidden part of the cloud, by moving light into its wings.
+            let (.., rigid) = attempt(&frame, degree.map(|_| 0))?;
+            first = Scale::fit(&rigid.0, dim).as_ref().map(Scale::smooth_plane);
+        }
         if let Some(first) = &first {
-            (kernel, left, model, found) = attempt(&rescale::frame(&frame, first.view()))?;
+            (kernel, left, model, found) = attempt(&rescale::frame(&frame, first.view()), degree)?;
             for ratio in &mut found.0 {
                 let at = nearest_pixel(ratio.position[0], ratio.position[1], dim);
                 ratio.logarithm += at.map_or(0.0, |at| f64::from(first[at]).ln());
@@ -167,7 +171,7 @@ impl Subtractor {
         Ok(Subtracted { difference, common_reach: found.2 })
     }
 
-    fn fit(&self, frame: &Frame, fwhm: f64) -> Result<Kernel> {
+    fn fit(&self, frame: &Frame, fwhm: f64, max_degree: Option<usize>) -> Result<Kernel> {
         let site = |tile| Site { tile, reference: &self.reference, basis: &self.basis };
         let (mut sums, mut equations): (Vec<_>, Vec<_>) =
             (self.tiles.par_iter().zip(&self.matrices))
@@ -177,7 +181,7 @@ impl Subtractor {
                     (sums, equations)
                 })
                 .unzip();
-        let kernel = self.solve(&equations)?;
+        let kernel = self.solve(&equations, max_degree)?;
 
         let clear = reject::clear_pixels(
             &self.tiles,
@@ -195,10 +199,10 @@ impl Subtractor {
             })
             .count();
         // If rejection has left too little, the first kernel is the best there is.
-        Ok(if changed > 0 { self.solve(&equations).unwrap_or(kernel) } else { kernel })
+        Ok(if changed > 0 { self.solve(&equations, max_degree).unwrap_or(kernel) } else { kernel })
     }
 
-    fn solve(&self, equations: &[Option<Equations>]) -> Result<Kernel> {
+    fn solve(&self, equations: &[Option<Equations>], max_degree: Option<usize>) -> Result<Kernel> {
         let tiles: Vec<&Equations> = equations.iter().flatten().collect();
         let (found, needed) = (tiles.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.smooth);
         if found < needed {
@@ -206,7 +210,7 @@ impl Subtractor {
         }
         let problem =
             Problem::new(&tiles, &self.basis, self.reference.dim, self.options.scale_degree)?;
-        match self.options.max_degree {
+        match max_degree {
             Some(most) => {
                 let degree = problem.best_degree(most);
                 problem.smooth_kernel(&self.basis, degree)

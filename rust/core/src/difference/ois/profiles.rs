@@ -34,7 +34,7 @@ impl Component<'_> {
     pub(super) fn profiles(&self, radius: usize) -> Result<Profiles> {
         match self.family {
             "gaussian" => gaussian(radius, self.width, self.degree),
-            "delta" => delta(radius, self.width),
+            "delta" => delta(radius, self.width, self.degree),
             other => Err(Error::Invalid(format!("there is no kernel basis {other:?}"))),
         }
     }
@@ -53,15 +53,15 @@ fn gaussian(radius: usize, sigma: f64, degree: usize) -> Result<Profiles> {
     })
 }
 
-/// A function for each pixel within the radius, as in Bramich (2008). With a `spacing` above one
-/// pixel they are tents on a mesh, which serves as well where the reference's stars are wider.
-fn delta(radius: usize, spacing: f64) -> Result<Profiles> {
-    let reach = (radius as f64 / spacing).floor();
+/// A function for each pixel of a disc, which reaches this many `steps` from the centre. With a
+/// `spacing` above one pixel they are tents, which serve as well if the reference's stars are wider.
+fn delta(radius: usize, spacing: f64, steps: usize) -> Result<Profiles> {
+    let reach = steps as f64;
     require(
-        spacing >= 1.0 && reach <= 12.0,
-        "a kernel's delta functions must be at least 1 px apart, and at most 25 along an axis",
+        spacing >= 1.0 && steps <= 12 && reach * spacing < radius as f64 + 1.0,
+        "a kernel's delta functions must be at least 1 px apart, at most 25 along an axis, and within its radius",
     )?;
-    let nodes: Vec<f64> = (0..=2 * reach as usize).map(|i| i as f64 - reach).collect();
+    let nodes: Vec<f64> = (0..=2 * steps).map(|i| i as f64 - reach).collect();
     let tent = |node: &f64| {
         let offsets = (0..=2 * radius).map(|i| (i as f64 - radius as f64) / spacing);
         offsets.map(|offset| (1.0 - (offset - node).abs()).max(0.0)).collect()
@@ -108,7 +108,7 @@ mod tests {
         let sky = normal_noise((132, 132), 1) * 1000.0;
         let reference = with_error(sky.slice(s![2..130, 2..130]).to_owned(), 1.0);
         let frame = convolve(sky.view(), kernel.view()) + normal_noise((128, 128), 2);
-        let deltas = Component { family: "delta", width: 1.0, degree: 0 };
+        let deltas = Component { family: "delta", width: 1.0, degree: 2 };
         let basis = Basis::new(2, &[Component::gaussian(1.0, 0), deltas]).unwrap();
         let subtractor = Subtractor::new(&reference, vec![], basis, options(Some(0))).unwrap();
         let found =

@@ -13,7 +13,11 @@ use crate::flags;
 use crate::frame::{Window, nearest_pixel};
 use crate::numeric::stats::{median, median_of, weighted_median};
 
-const STARS: usize = 40;
+const STARS: usize = 60;
+/// No star has more of its light that far out. What seems so is a galaxy or a cluster.
+const MOST: f64 = 0.15;
+/// Wings count from this many sigma on. In a crowd, the neighbours fake a few percent.
+const SURE: f64 = 3.5;
 /// The edges of the rings, in radii of the table. The last ring is the sky.
 const EDGES: [f64; 6] = [0.4, 0.6, 0.8, 1.0, 1.25, 1.7];
 const RINGS: usize = EDGES.len() - 1;
@@ -28,9 +32,18 @@ pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
         .par_iter()
         .filter_map(|star| Some((star.flux, levels(field, star, radius)?)))
         .collect();
-    if stars.len() < 3 {
+    // A galaxy's curvature raises the rings of all stars alike, and wings go with their flux. So the
+    // brighter half is compared with the fainter one.
+    let (bright, faint) = stars.split_at(stars.len() / 2);
+    if bright.len() < 3 {
         return Ok(psf);
     }
+    let base: [f64; RINGS] = std::array::from_fn(|i| median_of(faint.iter().map(|star| star.1[i])));
+    let usual = median_of(faint.iter().map(|star| star.0));
+    let above = |(flux, own): &(f64, [f64; RINGS])| {
+        (flux - usual, std::array::from_fn::<_, RINGS, _>(|ring| own[ring] - base[ring]))
+    };
+    let stars: Vec<_> = bright.iter().map(above).filter(|star| star.0 > 0.0).collect();
     // For unit flux. Each star's levels are equally uncertain, by the neighbours that remain.
     let wing = |ring: usize| {
         weighted_median(stars.iter().map(|(flux, own)| (own[ring] / flux, *flux)).collect())
@@ -47,7 +60,10 @@ pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
     let scatter =
         1.48 * 1.25 * median_of(stars.iter().map(|(flux, own)| (total(own) - gained * flux).abs()));
     let variance = scatter * scatter / stars.iter().map(|(flux, _)| flux * flux).sum::<f64>();
-    let trust = (1.0 - variance / (gained * gained)).max(0.0);
+    if !(gained.abs() < MOST && variance.is_finite()) {
+        return Ok(psf);
+    }
+    let trust = (1.0 - SURE * SURE * variance / (gained * gained)).max(0.0);
 
     let middles: [f64; RINGS] = std::array::from_fn(|ring| 0.5 * (EDGES[ring] + EDGES[ring + 1]));
     let level = |distance: f64| {
