@@ -83,8 +83,10 @@ def test_compression_saves_space_and_costs_little_of_the_noise(raw, whole, tmp_p
         one, other = crowdia.read(tmp_path / name), crowdia.read(whole / name)
         good = one.usable & other.usable
         assert np.std((one.data - other.data)[good] / other.error[good]) < 0.1
-    for rank in range(3):
-        one, other = (r.light_curve(r.sources["source_id"][rank]) for r in (packed, plain))
+    # Two of the three best sources are equally significant, so they are paired by position.
+    ids = (r.sources["source_id"][:3][np.argsort(r.sources["x"][:3])] for r in (packed, plain))
+    for first, second in zip(*ids, strict=True):
+        one, other = packed.light_curve(first), plain.light_curve(second)
         assert np.all(np.abs(one["flux"] - other["flux"]) < 0.3 * other["flux_err"])
 
 
