@@ -97,7 +97,9 @@ def night(tmp_path):
 
 
 def test_it_takes_a_new_night_without_its_raw_frames(old, night, caplog):
-    before = {number: old.light_curve(number) for number in old.sources["source_id"]}
+    real = old.sources[(old.sources["flags"] == 0) | old.sources["forced"]]
+    before = {number: old.light_curve(number) for number in real["source_id"]}
+    assert len(before) == 2
     places = {row["source_id"]: (row["x"], row["y"]) for row in old.sources}
     frames = [name for name in files(old.path) if "masters/" in name or "calibrated/" in name]
     config = crowdia.load_config(old.path / "config.toml", overrides=night[1])
