@@ -74,4 +74,4 @@ def test_relative_depths_are_right_in_any_seeing(tmp_path, seeing):
     # The PSF's far wings scale the change and the total alike.
     assert abs(found["amplitude bias"] - found["total flux bias of bright ones"]) < 0.02
     assert found["found above 10 sigma"] >= 0.9
-    assert found["false"] <= 5
+    assert found["false"] <= 2

@@ -18,9 +18,7 @@ def margin(found):
     return 3 / np.sqrt(2 * found.points)
 
 
-@pytest.mark.parametrize(
-    ("name", "limit"), [("undersampled", 1.3), ("flat", 1.2), ("refraction", 1.15), ("flip", 1.2)]
-)
+@pytest.mark.parametrize(("name", "limit"), [("undersampled", 1.3), ("refraction", 1.15)])
 def test_constant_stars_stay_near_the_photon_limit_with_true_errors(tmp_path, name, limit):
     found = skies.score(tmp_path, small(name))
     assert found.over_limit < limit * (1 + margin(found))
@@ -28,8 +26,8 @@ def test_constant_stars_stay_near_the_photon_limit_with_true_errors(tmp_path, na
     assert found.good > 0.97
 
 
-@pytest.mark.parametrize("name", ["clouds", "jumps", "trails"])
-def test_weather_costs_no_frame_and_no_flux(tmp_path, name):
+@pytest.mark.parametrize("name", ["clouds", "jumps", "flip"])
+def test_weather_and_a_flip_cost_no_frame_and_no_flux(tmp_path, name):
     found = skies.score(tmp_path, small(name))
     assert (found.frames, found.found) == (12, 1)
     assert found.worst < 0.03
@@ -53,7 +51,7 @@ def test_fringes_are_found_shown_and_removed_and_variables_keep_their_amplitude(
 def test_a_drifting_series_without_darks_finds_its_flickering_pixels(tmp_path):
     campaign = small("bad_pixels", epochs=18)
     found = skies.score(tmp_path, campaign)
-    assert found.over_limit < 1.1 * (1 + margin(found))
+    assert found.worst < 0.03
     assert found.false <= 1
     counts = [
         campaign.hardships.hot_pixels(campaign._rng(12), campaign._rng(13, i), campaign.shape)

@@ -11,13 +11,17 @@ use super::stamps::{Field, Placement};
 use crate::error::Result;
 use crate::flags;
 use crate::frame::{Window, nearest_pixel};
-use crate::numeric::stats::{median, median_of, weighted_median};
+use crate::numeric::stats::{median, median_and_sigma, median_of, weighted_median};
 
 const STARS: usize = 60;
 /// No star has more of its light that far out. What seems so is a galaxy or a cluster.
 const MOST: f64 = 0.15;
-/// Wings count from this many sigma on. In a crowd, the neighbours fake a few percent.
-const SURE: f64 = 3.5;
+/// Wings count from this many sigma on.
+const SURE: f64 = 2.0;
+/// If the frame less its listed stars scatters by this many times its noise, it has no sky to
+/// compare with. Unlisted stars or a galaxy then fake wings of a few percent, so none
+/// are added.
+const CROWDED: f32 = 1.2;
 /// The edges of the rings, in radii of the table. The last ring is the sky.
 const EDGES: [f64; 6] = [0.4, 0.6, 0.8, 1.0, 1.25, 1.7];
 const RINGS: usize = EDGES.len() - 1;
@@ -27,6 +31,8 @@ pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
     field.subtract(&psf);
     let radius = psf.table.dim().1 / 2;
     let field = &*field;
+    let (frame, mut left) = (field.frame, field.frame.sample(field.left.view(), 5000));
+    let crowded = median_and_sigma(&mut left).1 > CROWDED * frame.typical_error();
     let some = &field.placements[..field.placements.len().min(STARS)];
     let stars: Vec<_> = some
         .par_iter()
@@ -60,7 +66,7 @@ pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
     let scatter =
         1.48 * 1.25 * median_of(stars.iter().map(|(flux, own)| (total(own) - gained * flux).abs()));
     let variance = scatter * scatter / stars.iter().map(|(flux, _)| flux * flux).sum::<f64>();
-    if !(gained.abs() < MOST && variance.is_finite()) {
+    if !(gained.abs() < MOST && variance.is_finite()) || (crowded && gained > 0.0) {
         return Ok(psf);
     }
     let trust = (1.0 - SURE * SURE * variance / (gained * gained)).max(0.0);
