@@ -250,7 +250,7 @@ def test_what_is_assumed_or_left_out_is_said(read, content, words, rows, caplog)
         (written("fits", ra=1 * u.mag, dec=2), "no angle"),
         (written("fits", a=1, b=2), "its columns are a, b"),
         (written("fits", x=np.arange(999.0), y=np.arange(999.0))[:6000], "cut short"),
-        (gzip.compress(b"x,y\n1,2\n")[:-9], "truncated"),
+        (gzip.compress(b"x,y\n1,2\n", mtime=0)[:-9], "truncated"),
         (b"PK\x03\x04", "save it as CSV"),
         ("<html><body>Not found", "web page"),
         ('<VOTABLE><STREAM href="rows.bin"/>', "another file"),
