@@ -15,6 +15,9 @@ use crate::numeric::stats::median_of;
 /// The bumps along each axis, and the RMS of their heights, that are tried.
 const GRIDS: [usize; 4] = [3, 5, 8, 12];
 const HEIGHTS: [f64; 3] = [0.003, 0.015, 0.07];
+/// A single cloud: the RMS height of its bumps, and the sigma, as a share of the frame, with which
+/// they fade from its centre.
+const CLOUD: (f64, f64) = (0.2, 0.18);
 /// Bumps are used if they raise the logarithm of the predictions' likelihood by this. That is a
 /// chance of one in some thousands, for the dozen that are tried.
 const EVIDENCE: f64 = 8.0;
@@ -95,15 +98,19 @@ pub struct Scale {
 impl Scale {
     /// None with fewer than two stars.
     pub fn fit(ratios: &[Ratio], dim: (usize, usize)) -> Option<Self> {
-        let constant = Fit::new(ratios, Bumps { side: 0, dim }, 1.0)?;
-        if !neighbours_agree(ratios, &constant, dim) {
+        let constant = Fit::new(ratios, Bumps { side: 0, dim, around: None }, 1.0)?;
+        let Some(centre) = agreement(ratios, &constant, dim) else {
             return Some(constant.into_scale(ratios, dim));
-        }
+        };
         let (mut best, mut idle) = (None::<Fit>, 0);
         // A bump needs stars to be seen, and a fine grid is tried only if a coarser one has gained.
         for side in GRIDS.into_iter().filter(|side| side * side <= 2 * ratios.len()) {
             let to_beat = best.as_ref().map_or(constant.score + 0.5 * EVIDENCE, |fit| fit.score);
-            let fits = HEIGHTS.iter().filter_map(|&h| Fit::new(ratios, Bumps { side, dim }, h));
+            // Bumps all over blur the predictions of a clear sky too, so one cloud is tried alone.
+            let kinds = HEIGHTS.map(|height| (height, None)).into_iter();
+            let fits = (kinds.chain([(CLOUD.0, Some(centre))])).filter_map(|(height, around)| {
+                Fit::new(ratios, Bumps { side, dim, around }, height)
+            });
             match fits.max_by(|a, b| a.score.total_cmp(&b.score)) {
                 Some(fit) if fit.score > to_beat => best = Some(fit),
                 _ => idle += 1,
@@ -143,6 +150,8 @@ impl Scale {
 struct Bumps {
     side: usize,
     dim: (usize, usize),
+    /// The centre of a single cloud.
+    around: Option<Point>,
 }
 
 impl Bumps {
@@ -152,7 +161,11 @@ impl Bumps {
             let place = (v + 0.5) / n as f64 * (self.side as f64 - 1.0);
             (0..self.side).map(|i| (-0.5 * ((place - i as f64) / WIDTH).powi(2)).exp()).collect()
         };
-        let columns = along(x, self.dim.1);
+        let fading = self.around.map_or(1.0, |[u, v]| {
+            let apart = ((x - u) / self.dim.1 as f64).hypot((y - v) / self.dim.0 as f64);
+            (-0.5 * (apart / CLOUD.1).powi(2)).exp()
+        });
+        let columns: Vec<f64> = along(x, self.dim.1).into_iter().map(|u| u * fading).collect();
         let bumps =
             along(y, self.dim.0).into_iter().flat_map(|v| columns.iter().map(move |u| u * v));
         std::iter::once(1.0).chain(bumps).collect()
@@ -240,28 +253,35 @@ impl Fit {
     }
 }
 
-/// Whether stars depart from a `constant` as their neighbours do: a score test for the coarsest and
-/// for a fine grid, which spares most frames the fits.
-fn neighbours_agree(ratios: &[Ratio], constant: &Fit, dim: (usize, usize)) -> bool {
+/// Where stars depart from a `constant` as their neighbours do, if they do anywhere: a score test for
+/// the coarsest and for a fine grid, which spares most frames the fits.
+fn agreement(ratios: &[Ratio], constant: &Fit, dim: (usize, usize)) -> Option<Point> {
     const SIGMAS: f64 = 2.0;
+    const CLIP: f64 = 5.0;
     let pull = |(ratio, prediction): (&Ratio, &(f64, f64))| {
         let error = (ratio.variance + constant.scatter).sqrt();
-        ((ratio.logarithm - prediction.0) / error).clamp(-2.5, 2.5) / error
+        ((ratio.logarithm - prediction.0) / error).clamp(-CLIP, CLIP)
     };
     let pulls: Vec<f64> = ratios.iter().zip(&constant.predictions).map(pull).collect();
-    [GRIDS[0], GRIDS[2]].into_iter().any(|side| {
+    let mut shared = vec![0.0; ratios.len()];
+    let sigmas = [GRIDS[0], GRIDS[2]].map(|side| {
         let step = [dim.1, dim.0].map(|n| (side - 1) as f64 / n as f64);
         let (mut sum, mut squares) = (0.0, 0.0);
+        shared.fill(0.0);
         for (i, a) in ratios.iter().enumerate() {
-            for (b, pull) in ratios[..i].iter().zip(&pulls) {
+            for (j, b) in ratios[..i].iter().enumerate() {
                 let [dx, dy] =
                     [0, 1].map(|axis| (a.position[axis] - b.position[axis]) * step[axis]);
-                let term = pulls[i] * pull * (1.0 - (dx * dx + dy * dy) / 4.0).max(0.0).powi(2);
+                let term = pulls[i] * pulls[j] * (1.0 - (dx * dx + dy * dy) / 4.0).max(0.0).powi(2);
                 (sum, squares) = (sum + term, squares + term * term);
+                shared[i] += term;
+                shared[j] += term;
             }
         }
-        sum > SIGMAS * squares.sqrt()
-    })
+        sum / squares.sqrt()
+    });
+    let most = (0..ratios.len()).max_by(|&a, &b| shared[a].total_cmp(&shared[b]))?;
+    sigmas.iter().any(|&found| found > SIGMAS).then_some(ratios[most].position)
 }
 
 /// The logarithm of the likelihood of a squared miss, but for a constant. However far off a star
