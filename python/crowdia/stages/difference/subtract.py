@@ -223,8 +223,8 @@ class PreparedReference:
                     tile=self._tile,
                     max_degree=settings.max_degree if settings.smooth else None,
                     scale_degree=settings.scale_degree,
-                    softening=settings.softening
-                    and float(np.hypot(settings.softening, aliasing(self.stars().fwhm))),
+                    softening=settings.softening,
+                    aliasing=aliasing(self.stars().fwhm),
                     least_error=least_error,
                     reject=settings.reject,
                     plane=settings.background == "plane",

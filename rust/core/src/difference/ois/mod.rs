@@ -44,6 +44,8 @@ pub struct Options {
     pub scale_degree: usize,
     /// The fraction of a star's light that is added to its error in the fit's weights.
     pub softening: f32,
+    /// The fraction of a star's light that no kernel can place. A residual within it is no outlier.
+    pub aliasing: f32,
     /// The least error in those weights. It stands for the frames' noise where the reference has
     /// next to none.
     pub least_error: f32,
@@ -240,6 +242,7 @@ mod tests {
             max_degree,
             scale_degree: 0,
             softening: 0.005,
+            aliasing: 0.0,
             least_error: 0.0,
             reject: 5.0,
             plane: false,

@@ -52,17 +52,15 @@ pub fn choose(
 
     let tile = |(number, window): (usize, Window)| {
         let light = light.slice(window.slice());
-        let slack =
+        let share_of_light = |share: f32| {
             Zip::from(light).and(nearby.slice(window.slice())).map_collect(|&light, &flags| {
-                if flags::usable(flags) {
-                    options.softening * light.max(0.0)
-                } else {
-                    f32::INFINITY
-                }
-            });
+                if flags::usable(flags) { share * light.max(0.0) } else { f32::INFINITY }
+            })
+        };
+        let slack = share_of_light(options.softening.hypot(options.aliasing));
         let mut weight = Zip::from(frame.white_error().slice(window.slice()))
-            .and(&slack)
-            .map_collect(|error, slack| (error.max(floor).powi(2) + slack * slack).recip());
+            .and(&share_of_light(options.softening))
+            .map_collect(|error, soft| (error.max(floor).powi(2) + soft * soft).recip());
         if let Some(wanted) = &wanted {
             weight.zip_mut_with(&wanted.slice(window.slice()), |w, &set| *w *= f32::from(set));
         }
