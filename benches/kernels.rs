@@ -36,7 +36,7 @@ fn subtraction(c: &mut Criterion) {
             max_degree: Some(2),
             scale_degree: 0,
             softening: 0.005,
-            aliasing: 0.0,
+            fwhm: 2.4,
             least_error: 0.0,
             reject: 5.0,
             plane: false,

@@ -266,6 +266,9 @@ class Subtracted:
     mismatch: Final[Mismatch]
     #: How far from their centres the bright stars all leave the same residual, if they do.
     common_reach: Final[int | None]
+    #: A row for each measured star of the reference: x, y, the logarithm of its flux in the
+    #: frame over that in the reference, and the variance of that.
+    ratios: Final[Floats]
 
 @final
 class Trails:
@@ -291,6 +294,9 @@ class MoffatFits:
 class Subtractor:
     def __new__(cls, reference: Pixels, stars: Floats, basis: Basis, fit: KernelFit) -> Self: ...
     def subtract(self, frame: Pixels, fwhm: float, blur: float) -> Subtracted: ...
+
+def divide_stars(frame: Pixels, cells: Image) -> Planes:
+    """The frame's light above the sky, divided by factors that are given in equal cells."""
 
 def kernel_at(kernel: Kernel, x: float, y: float) -> Image: ...
 def flag_trails(frame: Pixels) -> Trails: ...

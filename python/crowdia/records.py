@@ -208,7 +208,7 @@ class KernelFit:
     max_degree: int | None
     scale_degree: int
     softening: float
-    aliasing: float
+    fwhm: float
     #: A floor on the reference's errors, by which the fit is weighted.
     least_error: float
     reject: float

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import crowdia
 from benches import skies
@@ -33,6 +34,16 @@ def test_weather_and_a_flip_cost_no_frame_and_no_flux(tmp_path, name):
     assert found.worst < 0.03
     assert found.good > 0.9
     assert abs(found.over_errors - 1) < 0.1 + margin(found)
+
+
+def test_a_tilt_of_the_flat_is_found_across_a_flip_and_shown(tmp_path):
+    found = skies.score(tmp_path, small("flip"), ["output.report=true"])
+    assert found.over_limit < 1.07 * (1 + margin(found))
+    assert found.false <= 1
+    response = fits.getdata(tmp_path / "out/bulge/R/pattern.fits", "RESPONSE")
+    # A tenth of the tilt would be a step of 1%, at the very edge.
+    assert np.mean(response[:, -1] - response[:, 0]) == pytest.approx(0.1, rel=0.1)
+    assert 'alt="Response of bulge/R"' in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 def test_fringes_are_found_shown_and_removed_and_variables_keep_their_amplitude(tmp_path):

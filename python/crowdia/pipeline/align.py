@@ -88,7 +88,7 @@ class Aligned:
 
     def on_detector(self) -> Frame:
         frame = self.calibrated.pixels.load()
-        return self.pattern.remove(frame) if self.pattern else frame
+        return self.pattern.remove(frame, self.warp) if self.pattern else frame
 
     def onto_grid(self, frame: Frame) -> Frame:
         return warped(frame, self.warp)

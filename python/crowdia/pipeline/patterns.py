@@ -10,8 +10,9 @@ from crowdia.engine.cache import Cache
 from crowdia.engine.keys import Product
 from crowdia.frame import Frame, frame_of
 from crowdia.io.fits import products
-from crowdia.records import Amplitudes, Pattern
+from crowdia.records import Amplitudes, Pattern, Warp
 from crowdia.stages.ccd import series
+from crowdia.stages.ccd.illumination import Illumination
 from crowdia.stages.stored import read_frame, write_frame
 
 #: The whole pattern, and the parts of two folds.
@@ -19,12 +20,16 @@ _LOADED = Cache(3)
 _PARTS = "FINE", "COARSE"
 
 
-def write_pattern(product: Product, found: _core.SurveyRound) -> None:
+def write_pattern(
+    product: Product, found: _core.SurveyRound, illumination: Illumination | None
+) -> None:
     arrays = {
         f"{name}{number}": part
         for number, fold in enumerate(found.folds)
         for name, part in zip(_PARTS, (fold.fine, fold.coarse), strict=True)
     }
+    if illumination:
+        arrays["RESPONSE"] = illumination.map(found.whole.data.shape)
     write_frame(product.target, frame_of(found.whole), arrays=arrays, key=product.key)
 
 
@@ -35,14 +40,16 @@ class PatternFile:
     fold: int | None
     amplitudes: Amplitudes
     response: float
+    illumination: Illumination | None
 
     def load(self) -> Pattern:
         pattern: Pattern = _LOADED.get((self.product, self.fold), self._read)
         return pattern
 
-    def remove(self, frame: Frame) -> Frame:
+    def remove(self, frame: Frame, warp: Warp) -> Frame:
         whole = _LOADED.get(self.product, partial(read_frame, self.product.path))
-        return series.remove_pattern(frame, self.load(), whole, self.amplitudes, self.response)
+        frame = series.remove_pattern(frame, self.load(), whole, self.amplitudes, self.response)
+        return self.illumination.remove(frame, warp) if self.illumination else frame
 
     def _read(self) -> Pattern:
         file = products.open_product(self.product.path)

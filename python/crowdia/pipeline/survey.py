@@ -32,6 +32,7 @@ from crowdia.pipeline.selection import Selection
 from crowdia.products.frames import Verdicts
 from crowdia.records import Amplitudes, Floats
 from crowdia.stages.ccd import series
+from crowdia.stages.ccd.illumination import Illumination, fit_illumination
 from crowdia.stages.coadd import reference
 from crowdia.stages.coadd.frame_stack import FrameStack
 from crowdia.stages.coadd.trial import Trial, trial_of
@@ -65,6 +66,7 @@ class Surveyed(Result):
     #: The fold and the amplitudes of each frame that has had a part in the pattern.
     members: Mapping[str, tuple[int, Amplitudes]] = {}
     response: float = 0.0
+    illumination: Illumination | None = None
 
 
 @step(
@@ -156,7 +158,8 @@ def _with_pattern(frame: Aligned, product: Product, sample: Sample, found: Surve
         return frame
     expected = _expected(frame, sample)
     fold, amplitudes = found.members.get(frame.key, (None, Amplitudes(expected, expected)))
-    return replace(frame, pattern=PatternFile(product, fold, amplitudes, found.response))
+    pattern = PatternFile(product, fold, amplitudes, found.response, found.illumination)
+    return replace(frame, pattern=pattern)
 
 
 def _survey(
@@ -169,14 +172,16 @@ def _survey(
 ) -> Surveyed:
     frames = {frame.key: frame for frame in at_hand}
     # The mesh of the background would take part of the fringes.
-    plain = Config(reference=config.reference, kernel=Kernel(basis="gaussian", background="plane"))
+    # With a fixed sum, the kernel would hide errors of the flat by moving light into its wings.
+    kernel = Kernel(basis="gaussian", background="plane", scale_degree=2)
+    plain = Config(reference=config.reference, kernel=kernel)
     members = [frames[key] for key in sample.draft if key in frames] or list(at_hand[:1])
     main = max(sum(key in frames for key in sample.draft[: sample.main]), 1)
     with FrameStack(budget, product.folder) as stack:
         loaded, seeing = (one.load() for one in members), [one.seeing for one in members]
         draft = PreparedReference(reference.draft(stack, loaded, seeing, main, stars, plain), plain)
 
-    trials, survey, admitted = {}, None, {}
+    trials, survey, admitted, ratios = {}, None, {}, []
     with FrameStack(budget, product.folder) as residuals:
         for key in dict.fromkeys(sample.for_pattern + sample.candidates):
             if key not in frames:
@@ -185,7 +190,7 @@ def _survey(
             detector = frame.calibrated.pixels.load()
             aligned = frame.onto_grid(detector)
             with contextlib.suppress(FitError):
-                difference = draft.subtract(aligned, frame.seeing)
+                difference, own = draft.with_ratios(aligned, frame.seeing)
                 trials[key] = trial_of(difference, draft.stars().fwhm)
                 if key in sample.for_pattern:
                     survey = survey or _core.Survey(detector.shape, aligned.shape, series.FOLDS)
@@ -193,13 +198,18 @@ def _survey(
                     residuals.append(frame_of(survey.admit(of)))
                     expected = _expected(frame, sample)
                     admitted[key] = series.Member(frame.warp, difference.flux_scale, expected)
+                    ratios.append(own)
         if not sample.for_pattern:
             return Surveyed(trials=trials)
         if survey is None or len(admitted) < series.FOLDS:
             raise FitError("hardly any frame could be subtracted from a draft of the reference")
         del draft
         found, amplitudes = series.fit_pattern(survey, residuals, list(admitted.values()))
-    write_pattern(product, found)
+    warps = [member.warp for member in admitted.values()]
+    illumination = fit_illumination(ratios, warps, found.whole.data.shape)
+    write_pattern(product, found, illumination)
     folds = [series.fold_of(number, len(admitted)) for number in range(len(admitted))]
     fitted = dict(zip(admitted, zip(folds, amplitudes, strict=True), strict=True))
-    return Surveyed(trials=trials, members=fitted, response=found.response)
+    return Surveyed(
+        trials=trials, members=fitted, response=found.response, illumination=illumination
+    )

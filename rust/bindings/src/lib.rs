@@ -53,8 +53,8 @@ mod _core {
     use crate::difference::inspection::{cut_stamps, measure_quality};
     #[pymodule_export]
     use crate::difference::{
-        MoffatFits, Subtracted, Subtractor, Trails, add_stars, fit_moffats, flag_trails, kernel_at,
-        measure_psf, round_moffat, seeing,
+        MoffatFits, Subtracted, Subtractor, Trails, add_stars, divide_stars, fit_moffats,
+        flag_trails, kernel_at, measure_psf, round_moffat, seeing,
     };
     #[pymodule_export]
     use crate::photometry::measurements::{measure, point_flags};

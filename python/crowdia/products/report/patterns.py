@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from crowdia.errors import CrowdiaError
+from crowdia.frame import frame_of
+from crowdia.io.fits import products
 from crowdia.products import pictures
 from crowdia.products.results import Results
-from crowdia.stages.stored import read_frame
+from crowdia.records import Image
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +23,9 @@ def describe(results: Results) -> list[dict[str, Any]]:
     shown = []
     for folder in [one for one in folders if (one / "pattern.fits").is_file()][:MOST]:
         try:
-            pattern = read_frame(folder / "pattern.fits")
+            file = products.open_product(folder / "pattern.fits")
+            pattern = frame_of(*products.planes_in(file))
+            response = products.array_of(file, "RESPONSE") if file.named("RESPONSE") else None
         except CrowdiaError as error:
             log.warning("%s; the report leaves it out", error)
             continue
@@ -33,6 +37,14 @@ def describe(results: Results) -> list[dict[str, Any]]:
                 "picture": pictures.png(pictures.linear(image, -reach, reach)),
                 "range": f"{-reach:.2g} to {reach:.2g} ADU",
                 "defects": int(np.count_nonzero(~pattern.usable)),
+                "response": None if response is None else _response(response, image.shape),
             }
         )
     return shown
+
+
+def _response(cells: Image, shape: tuple[int, ...]) -> dict[str, str]:
+    low, high = float(cells.min()), float(cells.max())
+    rows, columns = (np.arange(n) * m // n for n, m in zip(shape, cells.shape, strict=True))
+    picture = pictures.png(pictures.linear(cells[np.ix_(rows, columns)], low, high))
+    return {"picture": picture, "range": f"{low:.3f} to {high:.3f}"}

@@ -34,14 +34,6 @@ def size_of(seeing: Seeing) -> float:
     return min(seeing.major, max(1.3 * seeing.minor, seeing.major / 1.8))
 
 
-def aliasing(fwhm: float) -> float:
-    """The share of a star's light that no kernel can place, since it depends on the star's phase.
-
-    It is half the amplitude of a Gaussian star's spectrum at the Nyquist frequency.
-    """
-    return float(0.5 * np.exp(-0.5 * (np.pi * fwhm / FWHM_PER_SIGMA) ** 2))
-
-
 def with_deltas(basis: Basis, reach: int, sharpest: float, shape: Shape, settings: Kernel) -> Basis:
     """The same basis with delta functions, and as much larger as a residual of `reach` px needs.
 

@@ -19,6 +19,7 @@ from crowdia.records import (
     Basis,
     DifferenceNoise,
     DifferenceRecord,
+    Floats,
     Image,
     Kernel,
     KernelFit,
@@ -32,7 +33,6 @@ from crowdia.stages.align.stars import find_stars
 from crowdia.stages.checks import with_errors
 from crowdia.stages.difference.basis import (
     FWHM_PER_SIGMA,
-    aliasing,
     choose_basis,
     size_of,
     with_deltas,
@@ -188,6 +188,12 @@ class PreparedReference:
         self, frame: Frame, seeing: tuple[float, float] | None, least_error: float = 0.0
     ) -> Difference:
         """Subtract it from a frame whose stars have this major and minor FWHM, if it has any."""
+        return self.with_ratios(frame, seeing, least_error)[0]
+
+    def with_ratios(
+        self, frame: Frame, seeing: tuple[float, float] | None, least_error: float = 0.0
+    ) -> tuple[Difference, Floats]:
+        """As `subtract`, and the `_core.Subtracted.ratios` too."""
         sharpest = self.stars().fwhm
         seeing = Seeing(*(seeing or (sharpest, sharpest)))
         fwhm, blur = seeing.fwhm, 0.0
@@ -206,7 +212,7 @@ class PreparedReference:
         if self._own_psf:
             own = measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
             psf = partial(copy, own)
-        return Difference(
+        difference = Difference(
             derived(frame, found.planes, "subtract"),
             found.flux_scale,
             Kernel(found.kernel_planes, None if self._settings.smooth else self._tile, frame.shape),
@@ -214,6 +220,7 @@ class PreparedReference:
             psf,
             found.mismatch,
         )
+        return difference, found.ratios
 
     def _matrices(self, basis: Basis, least_error: float) -> _core.Subtractor:
         settings = self._settings
@@ -224,7 +231,7 @@ class PreparedReference:
                     max_degree=settings.max_degree if settings.smooth else None,
                     scale_degree=settings.scale_degree,
                     softening=settings.softening,
-                    aliasing=aliasing(self.stars().fwhm),
+                    fwhm=self.stars().fwhm,
                     least_error=least_error,
                     reject=settings.reject,
                     plane=settings.background == "plane",

@@ -4,14 +4,14 @@ pub mod inspection;
 
 use crowdia_core::difference::{ois, psf, trails};
 use crowdia_core::numeric::fit::{self, Moffat, Shape};
-use numpy::{IntoPyArray, PyArray3, PyReadonlyArray3, ToPyArray};
+use numpy::{IntoPyArray, PyArray2, PyArray3, PyReadonlyArray2, PyReadonlyArray3, ToPyArray};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
 use crate::convert::{
     Column, Image, MismatchFields, Planes, PyDifference, PyFrame, PyKernel, PyMoffat, PyNoise,
     PyPoints, PyPsf, PySeeing, PyStars, Record, change, column, invalid, planes, points,
-    seeing_record, with_scene,
+    seeing_record, table, with_scene,
 };
 use crate::pool::run;
 
@@ -44,7 +44,7 @@ pub struct PyKernelFit {
     max_degree: Option<usize>,
     scale_degree: usize,
     softening: f32,
-    aliasing: f32,
+    fwhm: f64,
     least_error: f32,
     reject: f32,
     plane: bool,
@@ -59,6 +59,7 @@ pub struct Subtracted {
     noise: Py<PyAny>,
     mismatch: Py<PyAny>,
     common_reach: Option<usize>,
+    ratios: Py<PyArray2<f64>>,
 }
 
 #[pyclass(frozen, module = "crowdia._core")]
@@ -79,7 +80,7 @@ impl Subtractor {
             max_degree: fit.max_degree,
             scale_degree: fit.scale_degree,
             softening: fit.softening,
-            aliasing: fit.aliasing,
+            fwhm: fit.fwhm,
             least_error: fit.least_error,
             reject: fit.reject,
             plane: fit.plane,
@@ -91,7 +92,7 @@ impl Subtractor {
 
     fn subtract(&self, py: Python, frame: PyFrame, fwhm: f64, blur: f32) -> PyResult<Subtracted> {
         let frame = frame.get()?;
-        let ois::Subtracted { difference, common_reach } =
+        let ois::Subtracted { difference, common_reach, ratios } =
             run(py, || self.0.subtract(&frame, fwhm, blur))?;
         let ois::Difference {
             frame,
@@ -116,6 +117,7 @@ impl Subtractor {
             blur: correlation.blur,
             reference_share,
         };
+        let rows = ratios.iter().map(|r| [r.position[0], r.position[1], r.logarithm, r.variance]);
         Ok(Subtracted {
             planes: planes(py, frame).into_py_any(py)?,
             kernel_planes: kernel.planes().to_pyarray(py).unbind(),
@@ -123,8 +125,18 @@ impl Subtractor {
             noise: Record("DifferenceNoise", noise).into_py_any(py)?,
             mismatch: mismatch.map(|fields| Record("Mismatch", fields)).into_py_any(py)?,
             common_reach,
+            ratios: table(py, rows).unbind(),
         })
     }
+}
+
+#[pyfunction]
+pub fn divide_stars<'py>(
+    frame: PyFrame<'py>,
+    cells: PyReadonlyArray2<f32>,
+) -> PyResult<Planes<'py>> {
+    let cells = cells.as_array();
+    change(&frame, |frame| ois::divide_stars(frame, cells))
 }
 
 #[pyfunction]

@@ -5,6 +5,14 @@
 //! A weighted sum of pixels then gains the variance `flow^2 sum(L^2 (u_i - u_j)^2)` over the borders.
 //! That is large for the weights `u` of a PSF, and zero for those of an aperture.
 
+use crate::numeric::filter::FWHM_PER_SIGMA;
+
+/// The share of a star's light that no model can place, since it depends on the star's phase in its
+/// pixel. It is half the amplitude of a Gaussian star's spectrum at the Nyquist frequency.
+pub fn aliasing(fwhm: f64) -> f32 {
+    (0.5 * (-0.5 * (std::f64::consts::PI * fwhm / FWHM_PER_SIGMA).powi(2)).exp()) as f32
+}
+
 /// How far the stars of one epoch depart from the convolved reference.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Mismatch {

@@ -41,7 +41,7 @@ const SPOILT: f32 = 0.015;
 pub struct Ratio {
     pub position: Point,
     pub logarithm: f64,
-    variance: f64,
+    pub variance: f64,
 }
 
 impl Ratio {

@@ -4,9 +4,11 @@ use ndarray::{Array2, s};
 use rayon::prelude::*;
 
 use super::linear::{Linear, pairwise, slopes};
+use super::softened::Flows;
 use super::{RESOLUTION, Scene};
-use crate::align::register::Point;
+use crate::align::register::{Point, distance};
 use crate::align::stars::Extent;
+use crate::difference::mismatch::{Borders, Mismatch, aliasing, deformations};
 use crate::flags;
 use crate::frame::{Window, nearest_pixel};
 use crate::numeric::filter::{FWHM_PER_SIGMA, gaussian_taps, local_maxima, noise_gain, smooth};
@@ -24,6 +26,17 @@ const MOST_STARS: usize = 36;
 /// times the light, so that the misfit of a bright star is not taken for neighbours.
 const THRESHOLD: f32 = 4.0;
 const PSF_ERROR: f32 = 0.01;
+
+/// A star that is alone within `ALONE` FWHM may lie `ASTRAY` FWHM from the position, and be smeared
+/// by a sigma of `SMEAR` FWHM, as one is that moves evenly by `RESOLUTION`. In a blend, that freedom
+/// would take in the neighbours.
+const ALONE: f64 = 1.5;
+const ASTRAY: f64 = 0.5 * RESOLUTION;
+const SMEAR: f64 = 0.29 * RESOLUTION;
+/// It is given where it lowers the chi-square by this, which is five sigma for its five terms.
+const SURE: f64 = 37.0;
+/// Such a star is centred in this many rounds, before neighbours are sought.
+const CENTRING: usize = 2;
 
 /// The flux of a star, and one sigma of it.
 #[derive(Debug, Clone, Copy)]
@@ -100,83 +113,186 @@ impl Scene<'_, '_> {
     }
 
     fn deblend_one(&self, position: Point, shape: Option<&OwnShape>) -> Option<Flux> {
-        let (frame, fwhm) = (self.frame, shape.map_or(self.fwhm(), |shape| shape.detail));
+        let patch = Patch::new(self, position, shape)?;
+        let plain = patch.fit(&[position], false)?;
+        patch.alone(&plain).or_else(|| patch.settle(vec![position], plain, false))
+    }
+}
+
+/// The pixels around a position, row by row.
+struct Patch<'p, 'f> {
+    scene: &'p Scene<'p, 'f>,
+    shape: Option<&'p OwnShape>,
+    position: Point,
+    window: Window,
+    fwhm: f64,
+    /// The central error. The other planes are in units of it, so that no product leaves `f32`.
+    unit: f32,
+    values: Vec<f32>,
+    errors: Vec<f32>,
+    weight: Vec<f32>,
+    /// The terms of a plane of sky.
+    sky: [Vec<f32>; 3],
+    /// The stars' [`aliasing`].
+    flow: f32,
+}
+
+struct Fit {
+    /// Of the first star.
+    flux: Flux,
+    /// For each star its flux, and that times its step along x and y.
+    stars: Vec<[f64; 3]>,
+    /// The largest variance along any direction by which the first is wider or narrower than the PSF.
+    smear: f64,
+    residual: Vec<f32>,
+    light: Vec<f32>,
+}
+
+impl<'p, 'f> Patch<'p, 'f> {
+    fn new(scene: &'p Scene<'p, 'f>, position: Point, shape: Option<&'p OwnShape>) -> Option<Self> {
+        let (frame, fwhm) = (scene.frame, shape.map_or(scene.fwhm(), |shape| shape.detail));
         let reach = shape.map_or(REACH * fwhm, |shape| shape.reach);
         let at = nearest_pixel(position[0], position[1], frame.dim())?;
         let core = Window::around(at, (0.5 * fwhm) as usize, frame.dim());
         core.pixels().find(|&p| flags::measured(frame.mask[p]))?;
         let window = Window::around(at, reach.ceil() as usize, frame.dim());
         let plane = |f: &dyn Fn([usize; 2]) -> f32| window.pixels().map(f).collect::<Vec<_>>();
-        // Errors are taken in units of the central one, so that no product leaves `f32`.
-        let (values, unit) = (plane(&|p| frame.data[p]), frame.white_error()[at].max(self.floor));
+        let unit = frame.white_error()[at].max(scene.floor);
+        let values = plane(&|p| frame.data[p] / unit);
         let errors = plane(&|p| match flags::measured(frame.mask[p]) {
-            true => frame.white_error()[p].max(self.floor),
+            true => frame.white_error()[p].max(scene.floor) / unit,
             false => f32::INFINITY,
         });
         let lowest = crate::numeric::stats::quantile(&mut values.clone(), 0.1);
         let weight = pairwise(&errors, &values, |error, value| {
-            ((error / unit).powi(2) + (PSF_ERROR * (value - lowest) / unit).powi(2)).recip()
+            (error * error + (PSF_ERROR * (value - lowest)).powi(2)).recip()
         });
         let [ys, xs] = [0, 1].map(|axis| plane(&|p| p[axis] as f32 - at[axis] as f32));
+        let (sky, flow) = ([vec![1.0; xs.len()], xs, ys], aliasing(scene.seeing.1));
+        Some(Self { scene, shape, position, window, fwhm, unit, values, errors, weight, sky, flow })
+    }
 
-        let (mut stars, mut found) = (vec![position], None);
-        let rounds = if shape.is_some() { 2 * ROUNDS } else { ROUNDS };
-        for round in 0..rounds {
-            // Each star has three terms: its profile, and the derivatives of that by x and by y.
-            let mut terms = Vec::new();
-            for &star in &stars {
-                let profile: Vec<f32> = self.profile(star, &window).into_raw_vec_and_offset().0;
-                let moves = slopes(&profile, window.x.len());
-                terms.push(profile);
-                terms.extend(moves);
+    /// With `free`, the first star has its own width.
+    fn fit(&self, stars: &[Point], free: bool) -> Option<Fit> {
+        let (mut terms, width) = (Vec::new(), self.window.x.len());
+        for &star in stars {
+            let profile = self.scene.profile(star, &self.window).into_raw_vec_and_offset().0;
+            let moves = slopes(&profile, width);
+            terms.push(profile);
+            terms.extend(moves);
+        }
+        if free {
+            let [.., along_x, along_y, across] = deformations(&terms[0], width);
+            terms.extend([along_x, along_y, across]);
+        }
+        let of_stars = terms.len();
+        terms.extend(self.sky.iter().cloned());
+        let linear = Linear::new(&terms, &self.weight, 0.0)?;
+        let (fitted, residual) = linear.solve(&self.values);
+        let light = linear.model(&fitted[..of_stars]);
+        let mut sum =
+            pairwise(&linear.model(&linear.solver.covariance(0)), &self.weight, |a, w| a * w);
+        let mut flux = fitted[0];
+        if self.flow > PSF_ERROR {
+            let mismatch = Mismatch { flow: self.flow, ..Mismatch::default() };
+            let flows =
+                Flows::new(&linear, &self.weight, (&light, width), &residual, mismatch, 0.0);
+            if let Some(softer) = flows.soften(&sum, 0.0) {
+                (flux, sum) = (dot(&softer, &self.values), softer);
             }
-            terms.extend([vec![1.0; xs.len()], xs.clone(), ys.clone()]);
-            let linear = Linear::new(&terms, &weight, 0.0)?;
-            let (fitted, residual) = linear.solve(&values);
-            let influence =
-                pairwise(&linear.model(&linear.solver.covariance(0)), &weight, |a, w| a * w);
-            let noise =
-                pairwise(&influence, &errors, |a, error| if a == 0.0 { 0.0 } else { a * error });
-            found = Some(Flux { flux: fitted[0], error: dot(&noise, &noise).sqrt() });
+        }
+        let noise = pairwise(&sum, &self.errors, |a, error| if a == 0.0 { 0.0 } else { a * error });
+        let smear = match fitted[3 * stars.len()..of_stars] {
+            [xx, yy, xy] => ((xx + yy).abs() + (xx - yy).hypot(xy)) / fitted[0].abs(),
+            _ => 0.0,
+        };
+        let unit = f64::from(self.unit);
+        Some(Fit {
+            flux: Flux { flux: unit * flux, error: unit * dot(&noise, &noise).sqrt() },
+            stars: fitted.chunks(3).take(stars.len()).map(|fit| [fit[0], fit[1], fit[2]]).collect(),
+            smear,
+            residual,
+            light,
+        })
+    }
 
-            let mut next = vec![position];
+    fn chi2(&self, fit: &Fit) -> f64 {
+        dot(&pairwise(&fit.residual, &self.weight, |rest, weight| rest * weight), &fit.residual)
+    }
+
+    /// The flux of a star that departs from its `plain` fit, but not for a neighbour's sake.
+    fn alone(&self, plain: &Fit) -> Option<Flux> {
+        let (mut star, mut fit) = (self.position, self.fit(&[self.position], true)?);
+        for _ in 0..CENTRING {
+            let [flux, x, y] = Some(fit.stars[0]).filter(|own| own[0] > 0.0)?;
+            star = [star[0] + x / flux, star[1] + y / flux];
+            (distance(star, self.position) < ASTRAY * self.fwhm).then_some(())?;
+            fit = self.fit(&[star], true)?;
+        }
+        let departs = self.chi2(plain) - self.chi2(&fit) > SURE;
+        (departs && fit.smear < (SMEAR * self.fwhm).powi(2)).then_some(())?;
+        self.settle(vec![star], fit, true)
+    }
+
+    /// The flux of the first of the `stars`, once its neighbours are found. `fit` is theirs.
+    /// None if it is `free`, and turns out not to be alone.
+    fn settle(&self, mut stars: Vec<Point>, mut fit: Fit, free: bool) -> Option<Flux> {
+        let (rounds, fwhm) = (if self.shape.is_some() { 2 * ROUNDS } else { ROUNDS }, self.fwhm);
+        for round in 1..rounds {
+            let mut next = vec![stars[0]];
             let mut add = |star: Point| {
-                let apart = |other: &Point| (other[0] - star[0]).hypot(other[1] - star[1]);
-                if next.len() < MOST_STARS
-                    && next.iter().all(|other| apart(other) > (RESOLUTION * fwhm).max(ADJACENT))
-                {
+                let apart =
+                    |&other: &Point| distance(other, star) > (RESOLUTION * fwhm).max(ADJACENT);
+                if next.len() < MOST_STARS && next.iter().all(apart) {
                     next.push(star);
                 }
             };
-            for (star, fit) in stars.iter().zip(fitted.chunks(3)).skip(1).filter(|s| s.1[0] > 0.0) {
-                let step = |axis: usize| (fit[1 + axis] / fit[0]).clamp(-0.3 * fwhm, 0.3 * fwhm);
+            for (star, own) in stars.iter().zip(&fit.stars).skip(1).filter(|one| one.1[0] > 0.0) {
+                let step = |axis: usize| (own[1 + axis] / own[0]).clamp(-0.3 * fwhm, 0.3 * fwhm);
                 add([star[0] + step(0), star[1] + step(1)]);
             }
             // The last round only settles the stars that there are.
-            if round + 2 < rounds {
-                let pulls = pairwise(&residual, &weight, |residual, w| residual * w.sqrt() / unit);
-                let pulls = Array2::from_shape_vec(window.dim(), pulls).ok()?;
-                let taps = gaussian_taps(0.6 * fwhm / FWHM_PER_SIGMA);
-                let (map, least) = match shape.map(|shape| shape.correlate(&pulls)) {
-                    // A pair correlates with itself at other offsets too, at up to half its height.
-                    Some(map) => {
-                        let highest = map.fold(0.0f32, |a, &b| a.max(b));
-                        (map, THRESHOLD.max(0.55 * highest))
-                    }
-                    None => (smooth(pulls.view(), &taps), THRESHOLD * noise_gain(&taps)),
-                };
-                let mut peaks = local_maxima(map.view(), least);
-                peaks.sort_by(|&a, &b| map[b].total_cmp(&map[a]));
-                for [y, x] in peaks {
-                    add([(window.x.start + x) as f64, (window.y.start + y) as f64]);
-                }
+            if round + 1 < rounds {
+                self.peaks(&fit)?.into_iter().for_each(&mut add);
+            }
+            if free && next[1..].iter().any(|&other| distance(other, next[0]) < ALONE * fwhm) {
+                return None;
             }
             if next == stars {
                 break;
             }
-            stars = next;
+            (fit, stars) = (self.fit(&next, free)?, next);
         }
-        found
+        Some(fit.flux)
+    }
+
+    /// Where a fit has left a star, the highest first.
+    fn peaks(&self, fit: &Fit) -> Option<Vec<Point>> {
+        // A pixel gains or loses a flow at each of its four borders.
+        let around = Borders::new(&fit.light, self.window.x.len()).around();
+        let inverse = pairwise(&self.weight, &around, |weight, light| {
+            (weight / (1.0 + 4.0 * weight * self.flow * self.flow * light)).sqrt()
+        });
+        let pulls = pairwise(&fit.residual, &inverse, |rest, inverse| rest * inverse);
+        let pulls = Array2::from_shape_vec(self.window.dim(), pulls).ok()?;
+        let taps = gaussian_taps(0.6 * self.fwhm / FWHM_PER_SIGMA);
+        let (map, least) = match self.shape.map(|shape| shape.correlate(&pulls)) {
+            // A pair correlates with itself at other offsets too, at up to half its height.
+            Some(map) => {
+                let highest = map.fold(0.0f32, |a, &b| a.max(b));
+                (map, THRESHOLD.max(0.55 * highest))
+            }
+            None => (smooth(pulls.view(), &taps), THRESHOLD * noise_gain(&taps)),
+        };
+        let mut peaks = local_maxima(map.view(), least);
+        peaks.sort_by(|&a, &b| map[b].total_cmp(&map[a]));
+        let Window { y: rows, x: columns } = &self.window;
+        Some(
+            peaks
+                .iter()
+                .map(|[y, x]| [(columns.start + x) as f64, (rows.start + y) as f64])
+                .collect(),
+        )
     }
 }
 
@@ -186,6 +302,15 @@ mod tests {
     use crate::difference::psf::Psf;
     use crate::numeric::fit::Moffat;
     use crate::testing::star_field;
+
+    #[test]
+    fn a_star_that_has_moved_while_the_frame_was_stacked_keeps_its_flux() {
+        let steps: Vec<_> = (0..10).map(|i| [30.2 + 0.15 * f64::from(i), 30.4, 1e4]).collect();
+        let frame = star_field(&steps, 60, 3.0, 1);
+        let psf = Psf::from_moffat(Moffat::round(0.0, 1.0, 0.0, 0.0, 3.0, 50.0), (60, 60)).unwrap();
+        let Flux { flux, error } = Scene::direct(&frame, &psf).deblend(&[[30.2, 30.4]])[0];
+        assert!((flux - 1e5).abs() < 4.0 * error + 0.02 * 1e5, "{flux} {error}");
+    }
 
     #[test]
     fn unknown_neighbours_are_found_and_leave_the_flux_alone() {

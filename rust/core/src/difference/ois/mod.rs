@@ -15,6 +15,7 @@ pub use basis::Basis;
 pub use convolve::convolve;
 pub use kernel::{Kernel, Layout};
 pub use profiles::Component;
+pub use rescale::divide_stars;
 
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -25,7 +26,7 @@ use crate::difference::mismatch::Mismatch;
 use crate::difference::noise::{self, NoiseCorrelation};
 use crate::difference::residuals::Residuals;
 use crate::difference::starlight::Starlight;
-use crate::difference::transparency::{Scale, Transparency};
+use crate::difference::transparency::{Ratio, Scale, Transparency};
 use crate::error::{Error, Result, require, same_shape};
 use crate::frame::{Frame, nearest_pixel};
 use normal::Site;
@@ -44,8 +45,8 @@ pub struct Options {
     pub scale_degree: usize,
     /// The fraction of a star's light that is added to its error in the fit's weights.
     pub softening: f32,
-    /// The fraction of a star's light that no kernel can place. A residual within it is no outlier.
-    pub aliasing: f32,
+    /// That of the reference's stars. A residual within their aliasing is no outlier.
+    pub fwhm: f64,
     /// The least error in those weights. It stands for the frames' noise where the reference has
     /// next to none.
     pub least_error: f32,
@@ -81,6 +82,8 @@ pub struct Subtracted {
     pub difference: Difference<'static>,
     /// See [`Residuals::common_reach`].
     pub common_reach: Option<usize>,
+    /// Those of the reference's stars, with neither the kernel's sum nor the local scale taken out.
+    pub ratios: Vec<Ratio>,
 }
 
 /// A reference with its normal matrices, ready to be subtracted from any number of frames.
@@ -151,6 +154,10 @@ impl Subtractor {
             }
             scale = Scale::fit(&found.0, dim).or(scale);
         }
+        for ratio in &mut found.0 {
+            let sum = kernel.at(ratio.position[0], ratio.position[1]).sum();
+            ratio.logarithm += f64::from(sum.max(f32::MIN_POSITIVE)).ln();
+        }
         let light = rescale::starlight(model, &left);
         if let Some(scale) = &scale {
             let mut factors = scale.plane(radius);
@@ -170,7 +177,7 @@ impl Subtractor {
             mismatch: found.1,
             transparency: scale.map(|scale| scale.map),
         };
-        Ok(Subtracted { difference, common_reach: found.2 })
+        Ok(Subtracted { difference, common_reach: found.2, ratios: found.0 })
     }
 
     fn fit(&self, frame: &Frame, fwhm: f64, max_degree: Option<usize>) -> Result<Kernel> {
@@ -242,7 +249,7 @@ mod tests {
             max_degree,
             scale_degree: 0,
             softening: 0.005,
-            aliasing: 0.0,
+            fwhm: 2.4,
             least_error: 0.0,
             reject: 5.0,
             plane: false,

@@ -3,9 +3,10 @@
 use ndarray::{Array2, ArrayView2, Zip};
 
 use crate::difference::background::median_level;
+use crate::error::{Result, require};
 use crate::flags::OUTSIDE;
 use crate::frame::Frame;
-use crate::numeric::planes::pairwise;
+use crate::numeric::planes::{Enlarged, pairwise};
 use crate::numeric::stats::quantile;
 
 /// The side of the cells whose medians are the level under the stars.
@@ -25,7 +26,7 @@ pub fn starlight(mut model: Array2<f32>, difference: &Frame) -> Array2<f32> {
     model
 }
 
-pub fn frame(frame: &Frame, factors: ArrayView2<f32>) -> Frame<'static> {
+pub fn frame<'f>(frame: &Frame, factors: ArrayView2<f32>) -> Frame<'f> {
     // A galaxy is dimmed as stars are, so the sky is the level of the darker parts.
     let sky = quantile(&mut frame.sample(frame.data.view(), 5000), 0.25);
     let data = pairwise(frame.data.view(), factors, |value, factor| sky + (value - sky) / factor);
@@ -36,6 +37,15 @@ pub fn frame(frame: &Frame, factors: ArrayView2<f32>) -> Frame<'static> {
         mask: frame.mask.to_owned().into(),
         white: frame.white.as_ref().map(|white| divided(white.view()).into()),
     }
+}
+
+/// [`frame`] with factors that are given in equal `cells`, and interpolated between their centres.
+pub fn divide_stars<'f>(stars: Frame<'f>, cells: ArrayView2<f32>) -> Result<Frame<'f>> {
+    let sound = !cells.is_empty() && cells.iter().all(|&factor| factor > 0.0 && factor.is_finite());
+    require(sound, "the factors must be above zero")?;
+    let mut factors = Array2::zeros(stars.dim());
+    Enlarged::covering(cells, stars.dim()).add_to(&mut factors, 1.0);
+    Ok(frame(&stars, factors.view()))
 }
 
 /// The difference that [`frame`] would have given with the same kernel.

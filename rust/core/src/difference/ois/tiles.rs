@@ -5,6 +5,7 @@ use rayon::prelude::*;
 
 use super::Options;
 use super::reference::Reference;
+use crate::difference::mismatch::aliasing;
 use crate::flags;
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::smooth;
@@ -27,9 +28,11 @@ pub struct Tile {
     pub window: Window,
     /// The mean position of its starlight, which is where its kernel is measured.
     pub position: (f64, f64),
+    /// Softened, or the brightest star would decide the kernel and hide its own variability. Far
+    /// softer weights would let the reference's noise blur the kernel and lower its sum.
     pub weight: Array2<f32>,
-    /// What is added to each pixel's error for the light of its star. Without it the brightest
-    /// star would decide the kernel, and hide its own variability. Infinite beside a bad pixel.
+    /// What is added to each pixel's error for the light of its star, when outliers are sought.
+    /// Infinite beside a bad pixel.
     pub slack: Array2<f32>,
     information: f64,
 }
@@ -57,7 +60,7 @@ pub fn choose(
                 if flags::usable(flags) { share * light.max(0.0) } else { f32::INFINITY }
             })
         };
-        let slack = share_of_light(options.softening.hypot(options.aliasing));
+        let slack = share_of_light(options.softening.hypot(aliasing(options.fwhm)));
         let mut weight = Zip::from(frame.white_error().slice(window.slice()))
             .and(&share_of_light(options.softening))
             .map_collect(|error, soft| (error.max(floor).powi(2) + soft * soft).recip());
