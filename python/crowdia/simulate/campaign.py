@@ -223,7 +223,7 @@ class Campaign:
         pixels = self._moved(
             np.indices(self.shape)[::-1].transpose(1, 2, 0).astype(float), visit, back=True
         )
-        galaxy = bulge(pixels[..., 0], pixels[..., 1], self.shape, 1500)
+        galaxy = visit.optics.extended(bulge(pixels[..., 0], pixels[..., 1], self.shape, 1500))
         rng = self._rng(11, number)
         clear = visit.transparency * self.hardships.transmission(rng, number, self.shape)
         # Fringes come from the airglow's lines, whose share of the sky changes.

@@ -45,6 +45,13 @@ class Optics:
         spectrum = np.fft.rfft2(image) * np.fft.rfft2(self.smear, image.shape)
         return np.roll(np.fft.irfft2(spectrum, image.shape), (-self.reach, -self.reach), (0, 1))
 
+    def extended(self, image: Floats) -> Floats:
+        """Light that is too smooth for the seeing to change it. The smear still moves it."""
+        if self.smear is None:
+            return image
+        inner = slice(self.reach, -self.reach)
+        return self._smeared(np.pad(image, self.reach, "reflect", reflect_type="odd"))[inner, inner]
+
     def _gaussians(self, side: int) -> list[tuple[float, Floats, Floats]]:
         """Each part's flux, covariance and offset, for the narrowest PSF (-1) or the widest (1)."""
         peak = sum(flux / width**2 for flux, width, _ in self.parts)
