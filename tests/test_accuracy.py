@@ -69,8 +69,10 @@ def test_a_sparse_raw_series_beats_aperture_photometry(tmp_path, data):
 
 
 @pytest.mark.parametrize("seeing", [(1.8, 2.6), (6.0, 10.0)])
-def test_relative_depths_are_right_in_any_seeing(tmp_path, seeing):
+def test_fluxes_are_right_in_any_seeing(tmp_path, seeing):
     found = accuracy.simulated(tmp_path, accuracy.in_seeing(seeing))
+    assert abs(found["amplitude bias"]) < 0.02
+    assert found["scatter over the photon limit"] < 1.05 + 3 / np.sqrt(2 * found["points"])
     # The PSF's far wings scale the change and the total alike.
     assert abs(found["amplitude bias"] - found["total flux bias of bright ones"]) < 0.02
     assert found["found above 10 sigma"] >= 0.9

@@ -141,7 +141,7 @@ class Kernel(Settings):
     smooth: bool = True
     """Whether the kernel varies smoothly; otherwise each tile has its own."""
     tile: Annotated[int, Field(ge=16, le=1024)] | None = None
-    """The side of the tiles of the kernel's fit [px]. Unset: 48, and less in a small frame."""
+    """The side of the tiles of the kernel's fit [px]. Unset: 48, by the frame's size and seeing."""
     max_degree: Degree = 2
     """The highest polynomial degree of a smooth kernel's variation, used only if needed."""
     scale_degree: Degree = 0

@@ -10,8 +10,14 @@ from crowdia.records import Basis, BasisComponent, Seeing, Shape
 #: Larger ones grow in steps of the square root of two, so that epochs of like seeing have the same
 #: basis, and share their normal matrices.
 FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
-#: The kernel's radius at each step, in pixels.
-RADII = (7, 9, 12, 18, 28, 40)
+#: The kernel's radius at each step, in pixels. Wide stars are bright for the same signal over noise,
+#: so their wings count for more.
+RADII = (7, 9, 18, 28, 40, 40)
+#: The radii that a mesh of delta functions can have.
+REACHES = (7, 9, 12, 18, 28, 40)
+#: The least and the largest side of a tile for stars of up to `FWHM` px, and the most that wider
+#: stars multiply it by.
+TILE, GROWTH = (20, 48), 2.5
 #: Stored differences were made with four decimals, and one that is made again must match them.
 FWHM_PER_SIGMA = round(_core.FWHM_PER_SIGMA, 4)
 #: A mesh of delta functions has at most this many steps from its centre to its edge.
@@ -28,8 +34,15 @@ def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -
     return Basis(radius, _gaussians(2 ** (step / 2), radius, sharpest, settings))
 
 
+def tile_for(fwhm: float, shape: Shape) -> int:
+    """A small frame still needs enough tiles to show how its kernel varies. A tile must hold a wide
+    star's wings, or its plane of sky takes them and the rejection misses a variable's."""
+    side = int(np.clip(min(shape) // 7, *TILE))
+    return max(side, min(int(side * min(fwhm / FWHM, GROWTH)), min(shape) // 5))
+
+
 def size_of(seeing: Seeing) -> float:
-    """The FWHM that a basis must serve. A kernel's radius is about twice that, which holds a trail
+    """The FWHM that a basis must serve. A kernel's radius is at least twice that, which holds a trail
     or a pair of stars without growing to twice its length."""
     return min(seeing.major, max(1.3 * seeing.minor, seeing.major / 1.8))
 
@@ -39,7 +52,7 @@ def with_deltas(basis: Basis, reach: int, sharpest: float, shape: Shape, setting
 
     They lie a third of the reference's FWHM apart, since its stars have no finer detail.
     """
-    fine = [radius for radius in RADII if radius <= STEPS * COARSEST * sharpest] or [RADII[0]]
+    fine = [radius for radius in REACHES if radius <= STEPS * COARSEST * sharpest] or [REACHES[0]]
     wanted = next((radius for radius in fine if radius >= reach), fine[-1])
     radius = settings.radius or max(min(wanted, min(shape) // 6), basis.radius)
     mesh = min(wanted, radius)

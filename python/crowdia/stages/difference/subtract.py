@@ -35,13 +35,12 @@ from crowdia.stages.difference.basis import (
     FWHM_PER_SIGMA,
     choose_basis,
     size_of,
+    tile_for,
     with_deltas,
 )
 from crowdia.stages.difference.psf import measure_psf
 from crowdia.stages.difference.trust import SAME_STARS, check_difference
 
-#: The least and the largest side of a tile that is not set, in pixels.
-TILE = 20, 48
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
 #: If the reference has this many times less noise than a frame, its errors are too small to
@@ -168,8 +167,6 @@ class PreparedReference:
     ) -> None:
         self.frame = frame_of(_core.sanitise(frame))
         self._stars, self._psf, self._settings = stars, psf, config.kernel
-        # A small frame still needs enough tiles to show how its kernel varies.
-        self._tile = config.kernel.tile or int(np.clip(min(frame.shape) // 7, *TILE))
         self._own_psf = config.photometry.psf == "moffat"
         self._cores: dict[tuple[Basis, float], _core.Subtractor] = {}
         self._lock = threading.Lock()
@@ -178,6 +175,10 @@ class PreparedReference:
         if self._stars is None:
             self._stars = find_stars(self.frame, PSF_STARS)
         return self._stars
+
+    @property
+    def _tile(self) -> int:
+        return self._settings.tile or tile_for(self.stars().fwhm, self.frame.shape)
 
     def psf(self) -> Psf:
         if self._psf is None:

@@ -106,6 +106,9 @@ fn build(
         psf = Psf::new(psf.moffat, table, frame.dim())?;
     }
     let misfit = median_of(stamps.iter().take(MOST_STARS / 5).map(|stamp| stamp.chi2));
+    if template.is_none() {
+        psf = wings::extrapolate(psf)?;
+    }
     Ok(Built { psf: wings::restore(&mut field, psf)?, chi2, misfit })
 }
 

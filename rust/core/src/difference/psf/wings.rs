@@ -1,7 +1,8 @@
 //! The light that a PSF lacks because the sky was read within its wings.
 //!
-//! A level of 1e-4 of the peak at the rim of the table is a percent of the flux. So the stars are
-//! subtracted, and what they leave in rings is compared with a sky that lies further out.
+//! A level of 1e-4 of the peak at the rim of the table is a percent of the flux. So that level is
+//! first taken from the profile's fall towards the rim. Then the stars are subtracted, and what they
+//! leave in rings is compared with a sky that lies further out.
 
 use ndarray::{Array2, Axis};
 use rayon::prelude::*;
@@ -25,6 +26,48 @@ const CROWDED: f32 = 1.2;
 /// The edges of the rings, in radii of the table. The last ring is the sky.
 const EDGES: [f64; 6] = [0.4, 0.6, 0.8, 1.0, 1.25, 1.7];
 const RINGS: usize = EDGES.len() - 1;
+
+/// The edges of the rings whose fall is continued, in radii of the table.
+const FALLING: [f64; 4] = [0.45, 0.6, 0.8, 1.0];
+/// The wings that turbulence makes fall as the radius to the power of -11/3 (Racine 1996). A slower
+/// fall is a galaxy's, and one beyond the second power leaves no light at the rim.
+const POWERS: [f64; 2] = [11.0 / 3.0, 12.0];
+
+/// `psf` raised to the level at which its outer rings follow a power of the radius.
+pub fn extrapolate(psf: Psf) -> Result<Psf> {
+    let side = psf.table.dim().1;
+    let radius = (side / 2) as f64;
+    let distance = |(y, x): (usize, usize)| (y as f64 - radius).hypot(x as f64 - radius) / radius;
+    let image = psf.moffat_on(-radius, -radius, (side, side)) + psf.table.index_axis(Axis(0), 0);
+    let means = |of: &dyn Fn(f64, f32) -> f64| -> [f64; 3] {
+        std::array::from_fn(|ring| {
+            let pixels = image.indexed_iter().map(|(at, &value)| (distance(at), value));
+            let own = pixels.filter(|pixel| (FALLING[ring]..FALLING[ring + 1]).contains(&pixel.0));
+            let (sum, count) = own.fold((0.0, 0.0), |(sum, n), (r, v)| (sum + of(r, v), n + 1.0));
+            sum / count
+        })
+    };
+    let falls = |[inner, middle, outer]: [f64; 3]| [inner - middle, middle - outer];
+    let levels = means(&|_, value| value.into());
+    let (seen, [mut low, mut high]) = (falls(levels), POWERS);
+    for _ in 0..10 {
+        let power = 0.5 * (low + high);
+        let own = falls(means(&|r, _| r.powf(-power)));
+        *(if own[0] * seen[1] < seen[0] * own[1] { &mut low } else { &mut high }) = power;
+    }
+    let law = means(&|r, _| r.powf(-high));
+    let amplitude = (seen[0] / falls(law)[0]).min(seen[1] / falls(law)[1]);
+    let lack = amplitude * law[2] - levels[2];
+    let gained = lack * std::f64::consts::PI * radius * radius / f64::from(image.sum());
+    if !(amplitude > 0.0 && (0.0..MOST).contains(&gained)) {
+        return Ok(psf);
+    }
+    let mut table = psf.table;
+    for (at, value) in table.index_axis_mut(Axis(0), 0).indexed_iter_mut() {
+        *value += if distance(at) < 1.0 { lack as f32 } else { 0.0 };
+    }
+    Psf::new(psf.moffat, table, psf.dim)
+}
 
 /// `psf` with what its brightest stars have beyond it.
 pub fn restore(field: &mut Field, psf: Psf) -> Result<Psf> {
