@@ -24,6 +24,8 @@ POWERS = np.array([(x, n - x) for n in range(1, DEGREES[-1] + 1) for x in range(
 GROUPS = 10
 #: F is used if the stars' gains from it sum to this many sigma.
 SURE = 2.5
+#: It must also change the fluxes by this RMS, which is that of the weakest local flux scale.
+MATTERS = 0.003
 #: No star's flux is steadier than this fraction.
 STEADIEST = 0.001
 #: The cells along each axis of a map.
@@ -79,7 +81,8 @@ def fit_illumination(
     mean = np.mean([_terms(to_frame(warp, sky), shape) @ found for warp in warps], axis=0)
     terms = _terms(sky, warps[0].shape)
     on_sky = np.linalg.lstsq(terms - terms.mean(axis=0), mean)[0]
-    return Illumination(tuple(found.tolist()), tuple(on_sky.tolist()))
+    illumination = Illumination(tuple(found.tolist()), tuple(on_sky.tolist()))
+    return illumination if stars.change(found) > MATTERS else None
 
 
 def _terms(places: Floats, shape: Shape) -> Floats:
@@ -148,6 +151,12 @@ class _Stars:
         basis[:count, 0] = coefficients
         products = basis.T @ products @ basis
         return bool(np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0][0] > 0.5)
+
+    def change(self, coefficients: Floats) -> float:
+        """The RMS by which that F changes a star from frame to frame, against the other stars."""
+        known = np.isfinite(self.variance)
+        own = np.ma.array(self.columns[..., : len(coefficients)] @ coefficients, mask=~known)
+        return float((own - own.mean(axis=0)).std())
 
     def _chi2(self, misses: Floats) -> Floats:
         return np.asarray(np.sum(misses / self.variance, 1) / np.isfinite(self.variance).sum(1))

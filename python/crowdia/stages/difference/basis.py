@@ -15,9 +15,9 @@ FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
 RADII = (7, 9, 18, 28, 40, 40)
 #: The radii that a mesh of delta functions can have.
 REACHES = (7, 9, 12, 18, 28, 40)
-#: The least and the largest side of a tile for stars of up to `FWHM` px, and the most that wider
-#: stars multiply it by.
-TILE, GROWTH = (20, 48), 2.5
+#: The least and the largest side of a tile, in pixels. Wide stars raise it to `TILE_FWHM` times
+#: their FWHM, but not beyond `WIDEST_TILE` px.
+TILE, TILE_FWHM, WIDEST_TILE = (20, 48), 12, 120
 #: Stored differences were made with four decimals, and one that is made again must match them.
 FWHM_PER_SIGMA = round(_core.FWHM_PER_SIGMA, 4)
 #: A mesh of delta functions has at most this many steps from its centre to its edge.
@@ -38,7 +38,8 @@ def tile_for(fwhm: float, shape: Shape) -> int:
     """A small frame still needs enough tiles to show how its kernel varies. A tile must hold a wide
     star's wings, or its plane of sky takes them and the rejection misses a variable's."""
     side = int(np.clip(min(shape) // 7, *TILE))
-    return max(side, min(int(side * min(fwhm / FWHM, GROWTH)), min(shape) // 5))
+    wide = min(int(TILE_FWHM * fwhm), WIDEST_TILE, min(shape) // 5)
+    return wide if wide > TILE[1] else side
 
 
 def size_of(seeing: Seeing) -> float:
