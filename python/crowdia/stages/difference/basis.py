@@ -13,6 +13,8 @@ FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
 #: The kernel's radius at each step, in pixels. Wide stars are bright for the same signal over noise,
 #: so their wings count for more.
 RADII = (7, 9, 18, 28, 40, 40)
+#: Where the widest Gaussian leaves room, a round one of this share of the radius holds the wings.
+HALO = 0.45
 #: The radii that a mesh of delta functions can have.
 REACHES = (7, 9, 12, 18, 28, 40)
 #: The least and the largest side of a tile, in pixels. Wide stars raise it to `TILE_FWHM` times
@@ -31,7 +33,10 @@ def choose_basis(fwhm: float, sharpest: float, shape: Shape, settings: Kernel) -
     """A basis that turns stars of FWHM `sharpest` into stars of up to `fwhm`."""
     step = int(np.clip(np.ceil(2 * np.log2(fwhm / FWHM)), 0, len(RADII) - 1))
     radius = settings.radius or max(min(RADII[step], min(shape) // 6), 3)
-    return Basis(radius, _gaussians(2 ** (step / 2), radius, sharpest, settings))
+    gaussians = _gaussians(2 ** (step / 2), radius, sharpest, settings)
+    if not settings.sigmas and HALO * radius > 1.2 * gaussians[-1].width:
+        gaussians += (BasisComponent("gaussian", HALO * radius, 0),)
+    return Basis(radius, gaussians)
 
 
 def tile_for(fwhm: float, shape: Shape) -> int:

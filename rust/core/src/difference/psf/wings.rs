@@ -30,8 +30,9 @@ const RINGS: usize = EDGES.len() - 1;
 /// The edges of the rings whose fall is continued, in radii of the table.
 const FALLING: [f64; 4] = [0.45, 0.6, 0.8, 1.0];
 /// The wings that turbulence makes fall as the radius to the power of -11/3 (Racine 1996). A slower
-/// fall is a galaxy's, and one beyond the second power leaves no light at the rim.
-const POWERS: [f64; 2] = [11.0 / 3.0, 12.0];
+/// fall is a galaxy's. Those of a Moffat of the usual beta of 2.5 fall as -5, and a steeper fall is
+/// mostly the core's.
+const POWERS: [f64; 2] = [11.0 / 3.0, 5.0];
 
 /// `psf` raised to the level at which its outer rings follow a power of the radius.
 pub fn extrapolate(psf: Psf) -> Result<Psf> {
@@ -50,7 +51,7 @@ pub fn extrapolate(psf: Psf) -> Result<Psf> {
     let falls = |[inner, middle, outer]: [f64; 3]| [inner - middle, middle - outer];
     let levels = means(&|_, value| value.into());
     let (seen, [mut low, mut high]) = (falls(levels), POWERS);
-    for _ in 0..10 {
+    for _ in 0..6 {
         let power = 0.5 * (low + high);
         let own = falls(means(&|r, _| r.powf(-power)));
         *(if own[0] * seen[1] < seen[0] * own[1] { &mut low } else { &mut high }) = power;
