@@ -10,8 +10,8 @@ from crowdia.records import Basis, BasisComponent, Seeing, Shape
 #: Larger ones grow in steps of the square root of two, so that epochs of like seeing have the same
 #: basis, and share their normal matrices.
 FWHM, NARROWEST, WIDEST = 3.4, 0.7, 3.0
-#: The kernel's radius at each step, in pixels. Wide stars are bright for the same signal over noise,
-#: so their wings count for more.
+#: The kernel's radius at each step, in pixels. Wide stars are brighter for the same signal over
+#: noise, so their wings count for more.
 RADII = (7, 9, 18, 28, 40, 40)
 #: Where the widest Gaussian leaves room, a round one of this share of the radius holds the wings.
 HALO = 0.45
@@ -48,8 +48,8 @@ def tile_for(fwhm: float, shape: Shape) -> int:
 
 
 def size_of(seeing: Seeing) -> float:
-    """The FWHM that a basis must serve. A kernel's radius is at least twice that, which holds a trail
-    or a pair of stars without growing to twice its length."""
+    """The FWHM that a basis must serve. A kernel's radius is at least twice that, which holds a
+    trail or a pair of stars without growing to twice its length."""
     return min(seeing.major, max(1.3 * seeing.minor, seeing.major / 1.8))
 
 
