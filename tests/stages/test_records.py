@@ -41,7 +41,7 @@ def test_the_core_refuses_inconsistent_records(frames):
     psf = record_of(crowdia.subtract(*frames)).psf
     with pytest.raises(crowdia.InputError, match="one flux for each"):
         _core.add_stars(frames[0], psf, stars.positions, stars.flux[1:], 0)
-    fit = KernelFit(48, 0, 0, 0.0, least_error=0.0, reject=5.0, plane=True, local_scale=True)
+    fit = KernelFit(48, 0, 0, 0.0, 3.0, least_error=0.0, reject=5.0, plane=True, local_scale=True)
     unknown = Basis(3, (BasisComponent("unknown", 1.0, 0),))
     with pytest.raises(crowdia.InputError, match="no kernel basis"):
         _core.Subtractor(frames[0], stars.positions, unknown, fit)

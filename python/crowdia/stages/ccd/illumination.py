@@ -2,7 +2,7 @@
 
     ln(flux of star i in frame f) = frame_f + star_i + F(place on the detector)
 
-F is a sum of Legendre polynomials, as in the self-calibration of Padmanabhan et al. (2008).
+F is a sum of Legendre polynomials.
 """
 
 from collections.abc import Sequence

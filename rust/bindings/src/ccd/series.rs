@@ -125,7 +125,7 @@ impl Survey {
         let admitted = run(py, || {
             let mut residual = Residual::new(&frame, &aligned, &difference, &transform)?;
             threshold.map(|threshold| residual.remove_hits(fwhm, threshold));
-            self.0.admit(residual)
+            self.0.admit(residual, threshold.and(Some(fwhm)))
         })?;
         Ok(planes(py, admitted))
     }

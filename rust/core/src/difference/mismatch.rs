@@ -7,6 +7,10 @@
 
 use crate::numeric::filter::FWHM_PER_SIGMA;
 
+/// The misplaced light of an undersampled star reaches this far: two pixels for the star, and two
+/// for the interpolation.
+pub const LEAST_REACH: f64 = 4.0;
+
 /// The share of a star's light that no model can place, since it depends on the star's phase in its
 /// pixel. It is half the amplitude of a Gaussian star's spectrum at the Nyquist frequency.
 pub fn aliasing(fwhm: f64) -> f32 {

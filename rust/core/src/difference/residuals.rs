@@ -5,7 +5,7 @@ use std::f64::consts::LN_2;
 use ndarray::ArrayView2;
 use rayon::prelude::*;
 
-use super::mismatch::{Borders, Mismatch, deformations};
+use super::mismatch::{Borders, LEAST_REACH, Mismatch, aliasing, deformations};
 use super::transparency::Ratio;
 use crate::align::register::{Point, distance};
 use crate::flags;
@@ -75,7 +75,8 @@ impl<'a, 'f> Residuals<'a, 'f> {
 
     /// How far a star's pixels reach.
     pub fn radius(fwhm: f64) -> f64 {
-        (RADIUS * fwhm).max(3.0) + 0.5
+        let least = if aliasing(fwhm) > MATTERS { LEAST_REACH } else { 3.0 };
+        (RADIUS * fwhm).max(least) + 0.5
     }
 
     pub fn ratios(&self) -> Vec<Ratio> {

@@ -17,6 +17,7 @@ use rayon::prelude::*;
 
 use crate::align::register::{Index, Point, distance};
 use crate::align::stars::Extent;
+use crate::difference::mismatch::LEAST_REACH;
 use crate::difference::noise::{NoiseCorrelation, model_variance};
 use crate::difference::ois::{Difference, Kernel, Layout, convolve};
 use crate::difference::psf::Psf;
@@ -191,7 +192,7 @@ impl<'a, 'f> Scene<'a, 'f> {
     }
 
     fn radius(&self) -> f64 {
-        (FIT_RADIUS * self.seeing.0).max(3.0)
+        (FIT_RADIUS * self.seeing.0).max(LEAST_REACH)
     }
 
     fn measure_one(&self, position: Point, neighbours: impl Iterator<Item = Point>) -> Measurement {

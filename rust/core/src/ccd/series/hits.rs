@@ -24,17 +24,9 @@ const MOST_PASSES: usize = 8;
 
 /// The pixels of hits, each with what brings it to the level around it.
 pub fn find(residual: &Frame, fwhm: f64, threshold: f32) -> Vec<([usize; 2], f32)> {
-    let (ny, nx) = residual.dim();
-    let share = (-0.5 * (FWHM_PER_SIGMA / (MARGIN * fwhm)).powi(2)).exp() as f32;
-    let mut search = Search { residual, share, struck: Array2::from_elem((ny, nx), false) };
-    let in_row = |y: usize| {
-        let pixels = row(residual.data.view(), y).iter().zip(row(residual.error.view(), y));
-        let high =
-            pixels.enumerate().filter(|(_, (value, error))| value.abs() > threshold * **error);
-        high.map(move |(x, _)| [y, x]).filter(|&at| search.is_hit(at, threshold))
-    };
-    let mut new: Vec<_> =
-        (0..ny).into_par_iter().with_min_len(least_rows(nx)).flat_map_iter(in_row).collect();
+    let (mut search, (ny, nx)) = (Search::new(residual, fwhm), residual.dim());
+    let mut new = search.high(threshold);
+    new.retain(|&at| search.sharpness(at).0 > threshold - 1.0 && search.stands_alone(at));
     let mut all = Vec::new();
     for _ in 0..MOST_PASSES {
         new.iter().for_each(|&at| search.struck[at] = true);
@@ -47,6 +39,17 @@ pub fn find(residual: &Frame, fwhm: f64, threshold: f32) -> Vec<([usize; 2], f32
     all.into_iter().map(|at| (at, search.around(at, 1).0 - residual.data[at])).collect()
 }
 
+/// The pixels above `threshold`, each with the sigmas by which it is too sharp for a star. One frame
+/// may not tell a weak spike from a star, but several do.
+pub fn spikes(residual: &Frame, fwhm: f64, threshold: f32) -> Vec<([usize; 2], f32)> {
+    let search = Search::new(residual, fwhm);
+    search
+        .high(threshold)
+        .into_iter()
+        .filter_map(|at| Some((at, search.sharpness(at).1?)))
+        .collect()
+}
+
 struct Search<'a, 'f> {
     residual: &'a Frame<'f>,
     /// The least that a star puts into the pixels beside its peak, over that peak.
@@ -54,24 +57,49 @@ struct Search<'a, 'f> {
     struck: Array2<bool>,
 }
 
-impl Search<'_, '_> {
-    fn is_hit(&self, at: [usize; 2], threshold: f32) -> bool {
+impl<'a, 'f> Search<'a, 'f> {
+    fn new(residual: &'a Frame<'f>, fwhm: f64) -> Self {
+        let share = (-0.5 * (FWHM_PER_SIGMA / (MARGIN * fwhm)).powi(2)).exp() as f32;
+        Self { residual, share, struck: Array2::from_elem(residual.dim(), false) }
+    }
+
+    /// The measured pixels that are beyond this many sigma.
+    fn high(&self, threshold: f32) -> Vec<[usize; 2]> {
+        let (Frame { data, error, mask, .. }, (ny, nx)) = (self.residual, self.residual.dim());
+        let in_row = |y: usize| {
+            let pixels = row(data.view(), y).iter().zip(row(error.view(), y)).enumerate();
+            let high = pixels.filter(|(_, (value, error))| value.abs() > threshold * **error);
+            high.map(move |(x, _)| [y, x]).filter(|&at| flags::measured(mask[at]))
+        };
+        (0..ny).into_par_iter().with_min_len(least_rows(nx)).flat_map_iter(in_row).collect()
+    }
+
+    /// The sigmas by which a pixel's neighbours lack a star's light: the most of all tests, and
+    /// those of its nearest four.
+    fn sharpness(&self, at: [usize; 2]) -> (f32, Option<f32>) {
         let Frame { data, error, mask, .. } = self.residual;
-        let too_sharp = |[dy, dx]: [isize; 2]| {
+        // For a line: the share, the mean of the two neighbours, and the variance of that mean.
+        let along = |[dy, dx]: [isize; 2]| {
             let pair = [1, -1].map(|n| {
                 let other = [at[0].wrapping_add_signed(n * dy), at[1].wrapping_add_signed(n * dx)];
                 mask.get(other).is_some_and(|&flags| flags::usable(flags)).then_some(other)
             });
-            let [Some(a), Some(b)] = pair else { return false };
-            let share = self.share.powi((dy * dy + dx * dx) as i32);
-            let lacking = (share * data[at] - 0.5 * (data[a] + data[b])) * data[at].signum();
-            let noise = (share * error[at]).hypot(0.5 * error[a].hypot(error[b]));
-            // A pixel beside a hit of the other sign lacks much too, but not what it could have.
-            lacking.min(2.0 * share * data[at].abs()) > (threshold - 1.0) * noise
+            let [Some(a), Some(b)] = pair else { return None };
+            let variance = 0.25 * (error[a].powi(2) + error[b].powi(2));
+            Some((self.share.powi((dy * dy + dx * dx) as i32), 0.5 * (data[a] + data[b]), variance))
         };
-        flags::measured(mask[at])
-            && [[0, 1], [1, 0], [1, 1], [1, -1]].into_iter().any(too_sharp)
-            && self.stands_alone(at)
+        let sigmas = |(share, mean, variance): (f32, f32, f32)| {
+            let lacking = (share * data[at] - mean) * data[at].signum();
+            let noise = (share * error[at]).hypot(variance.sqrt());
+            // A pixel beside a hit of the other sign lacks much too, but not what it could have.
+            lacking.min(2.0 * share * data[at].abs()) / noise
+        };
+        let lines = [[0, 1], [1, 0], [1, 1], [1, -1]].map(along);
+        // A single pixel shows best against its row and its column together.
+        let both =
+            lines[0].zip(lines[1]).map(|(a, b)| (a.0, 0.5 * (a.1 + b.1), 0.25 * (a.2 + b.2)));
+        let both = both.map(sigmas);
+        (lines.into_iter().flatten().map(sigmas).chain(both).fold(0.0, f32::max), both)
     }
 
     fn stands_alone(&self, at: [usize; 2]) -> bool {

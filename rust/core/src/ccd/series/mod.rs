@@ -2,6 +2,7 @@
 //! that is taken back to the detector's pixels shows what happened in them, and what stays in them.
 
 mod bands;
+mod flicker;
 mod hits;
 mod pattern;
 mod residual;

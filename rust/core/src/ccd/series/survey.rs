@@ -8,12 +8,13 @@
 use ndarray::{Array2, Zip};
 
 use super::bands::{Mean, shrunk, signal};
+use super::flicker::Flicker;
 use super::{Amplitudes, CLIP, Pattern, REAL, Residual};
 use crate::align::register::Transform;
 use crate::align::resample::resample;
 use crate::difference::background::median_level;
 use crate::error::{Result, require, same_shape};
-use crate::flags::{self, COSMIC, DEFECTIVE, INVALID, UNUSABLE};
+use crate::flags::{self, INVALID, UNUSABLE};
 use crate::frame::Frame;
 use crate::numeric::filter::{gaussian_taps, noise_gain, smooth, spread};
 use crate::numeric::planes::{pairwise, zeros};
@@ -37,9 +38,7 @@ pub struct Survey {
     measured: Array2<f32>,
     pattern: Pattern<'static>,
     patterns: Vec<Pattern<'static>>,
-    /// In how many frames each pixel was a hit, and the share of the pixels that are, summed.
-    hits: Array2<u16>,
-    rate: f64,
+    flicker: Flicker,
     /// The sums of a straight line through zero, for [`Estimate::response`].
     response: [f64; 2],
     /// The frames of this round, and the sum of their squared amplitudes over their variances.
@@ -75,23 +74,22 @@ impl Survey {
             measured: zeros(detector),
             pattern: Pattern { fine: zeros(detector).into(), coarse: zeros(detector).into() },
             patterns: Vec::new(),
-            hits: zeros(detector),
-            rate: 0.0,
+            flicker: Flicker::new(detector),
             response: [0.0; 2],
             frames: 0,
             power: 0.0,
         })
     }
 
-    /// Counts the hits of a frame, and gives its residual as the rounds take it: without the
-    /// largest scales and the sources, and with its starlight in the plane of the white error.
-    pub fn admit(&mut self, residual: Residual) -> Result<Frame<'static>> {
+    /// Counts the hits of a frame if they were sought, among stars of this `fwhm`. Gives its residual
+    /// as the rounds take it: without the largest scales and the sources, and with its starlight in
+    /// the plane of the white error.
+    pub fn admit(&mut self, residual: Residual, fwhm: Option<f64>) -> Result<Frame<'static>> {
         let Residual { mut frame, starlight } = residual;
-        same_shape(frame.dim(), self.hits.dim())?;
-        self.hits.zip_mut_with(&frame.mask, |hits, flags| *hits += u16::from(flags & COSMIC != 0));
-        self.rate += frame.flagged_share(COSMIC, 1);
+        same_shape(frame.dim(), self.measured.dim())?;
         let level = median_level(&frame, frame.data.view(), 64);
         frame.data -= &level;
+        fwhm.inspect(|&fwhm| self.flicker.add(&frame, fwhm));
         // A variable stays near the same pixels in many frames, and would leave its mark there.
         let mut pulls = pairwise(frame.data.view(), frame.error.view(), |left, error| left / error);
         pulls.zip_mut_with(&frame.mask, |pull, &flags| {
@@ -111,7 +109,7 @@ impl Survey {
         scale: f32,
         amplitudes: Amplitudes,
     ) -> Result<()> {
-        same_shape(residual.dim(), self.hits.dim())?;
+        same_shape(residual.dim(), self.measured.dim())?;
         same_shape(transform.grid(), self.on_sky.dim())?;
         let mut rest = residual.data.to_owned();
         rest.scaled_add(-amplitudes.fine, &self.pattern.fine);
@@ -134,7 +132,7 @@ impl Survey {
         expected: f32,
     ) -> Result<Amplitudes> {
         require(fold < self.folds.len(), "there is no such fold")?;
-        same_shape(residual.dim(), self.hits.dim())?;
+        same_shape(residual.dim(), self.measured.dim())?;
         same_shape(transform.grid(), self.on_sky.dim())?;
         if let Some(sky) = self.sky.take() {
             self.on_sky = sky.value();
@@ -184,7 +182,7 @@ impl Survey {
     }
 
     pub fn end_round(&mut self) -> Estimate {
-        let (dim, count) = (self.hits.dim(), self.folds.len());
+        let (dim, count) = (self.measured.dim(), self.folds.len());
         let (signal, all) = (signal(&self.folds), Mean::joined(self.folds.iter()));
         let others = |fold| {
             (self.folds.iter().enumerate()).filter(move |one| one.0 != fold).map(|one| one.1)
@@ -196,8 +194,7 @@ impl Survey {
         // A fold's pattern lacks the fold's own frames.
         let error =
             variance.mapv_into(|variance| (variance * count as f32 / (count - 1) as f32).sqrt());
-        let least = least_hits(self.rate, dim.0 * dim.1);
-        let mask = self.hits.mapv(|hits| if hits >= least { DEFECTIVE } else { 0 });
+        let mask = self.flicker.defects();
         let whole = Frame::from_planes(&pattern.fine + &pattern.coarse, error, mask);
 
         let taps = gaussian_taps(STAR);
@@ -211,16 +208,4 @@ impl Survey {
         self.folds.fill(Mean::new(dim));
         Estimate { whole, folds: self.patterns.clone(), response, excess }
     }
-}
-
-/// The number of hits that chance gives to less than one of so many `pixels`, if each expects
-/// `rate`; and at least two.
-fn least_hits(rate: f64, pixels: usize) -> u16 {
-    // The Poisson chance of n or more is at most rate^n / n!.
-    let mut expected = pixels as f64 * rate;
-    let rare = |hits: &u16| {
-        expected *= rate / f64::from(*hits);
-        expected < 1.0
-    };
-    (2..u16::MAX).find(rare).unwrap_or(u16::MAX)
 }

@@ -29,7 +29,7 @@ const RINGS: usize = EDGES.len() - 1;
 
 /// The edges of the rings whose fall is continued, in radii of the table.
 const FALLING: [f64; 4] = [0.45, 0.6, 0.8, 1.0];
-/// The wings that turbulence makes fall as the radius to the power of -11/3 (Racine 1996). A slower
+/// The wings of Kolmogorov turbulence fall as the radius to the power of -11/3. A slower
 /// fall is a galaxy's. Those of a Moffat of the usual beta of 2.5 fall as -5, and a steeper fall is
 /// mostly the core's.
 const POWERS: [f64; 2] = [11.0 / 3.0, 5.0];
