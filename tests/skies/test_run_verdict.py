@@ -1,5 +1,7 @@
 """A run and a subtraction say whether they can be trusted, and warn only for a reason."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -61,6 +63,19 @@ def test_the_verdict_follows_from_the_stored_tables(reduced, column, value, word
     results.frames[column][:] = value
     (warning,) = results.verdict.warnings
     assert words in warning
+
+
+def test_sharp_stars_without_a_pattern_draw_a_warning_of_flickering_pixels(
+    reduced, tmp_path
+):
+    results = crowdia.open(shutil.copytree(reduced.path, tmp_path / "out"))
+    results.frames["fwhm"][:] = 1.4
+    assert results.verdict.trusted
+    (results[None].path / "R/pattern.fits").unlink()
+    results = crowdia.open(results.path)
+    results.frames["fwhm"][:] = 1.4
+    (warning,) = results.verdict.warnings
+    assert "flickering pixels" in warning
 
 
 def test_a_saturated_target_draws_a_warning(tmp_path):

@@ -18,6 +18,9 @@ MANY = 1 / 3
 EXCESS = 2.0
 #: The scatter of constant stars is judged from this many stars, and this many epochs.
 ENOUGH = 5
+#: Below this FWHM a star's peak has over three times the light of the pixels beside it, and one
+#: frame cannot tell it from a spike of 10 sigma.
+SPIKY = 1.6
 #: The light curves whose flags are counted.
 CURVES = 100
 #: What is likely behind a flag that many points have, and what mends it.
@@ -118,7 +121,8 @@ def _doubts(field: Field, frames: Any) -> Iterator[str]:
         # Wrong errors of pixels show in the later checks too, so only the first is named.
         errors = _pixels(own) or _constant_stars(stars) or _excess(own)
         where = f"{field.name} in {name}" if len(field.filters) > 1 else field.name
-        for doubt in _flux_scales(own), too_sharp(_median(own["fwhm"])), errors:
+        fwhm = _median(own["fwhm"])
+        for doubt in _flux_scales(own), too_sharp(fwhm) or _spikes(field, name, fwhm), errors:
             if doubt:
                 yield f"{where}: {doubt}"
     if doubt := _flagged_points(field):
@@ -142,6 +146,17 @@ def _flux_scales(frames: Any) -> str:
             file = frames["file"][own][0]
             return f"the fluxes of {file} mean nothing: {cause}; `crowdia update` rejects it"
     return ""
+
+
+def _spikes(field: Field, name: str, fwhm: float) -> str:
+    found = ~np.asarray(field.sources["forced"], bool) & np.asarray(field.sources["flags"] == 0)
+    if not (fwhm < SPIKY and found.any()) or (field.path / name / "pattern.fits").is_file():
+        return ""
+    return (
+        f"the stars are only {fwhm:.2f} px wide, and no pattern of the detector was sought, so "
+        "flickering pixels pass for variables. Believe only those with a star in the reference, "
+        "or dither six frames or more"
+    )
 
 
 def _apart(frames: Any) -> Any:
