@@ -65,9 +65,7 @@ def test_the_verdict_follows_from_the_stored_tables(reduced, column, value, word
     assert words in warning
 
 
-def test_sharp_stars_without_a_pattern_draw_a_warning_of_flickering_pixels(
-    reduced, tmp_path
-):
+def test_sharp_stars_without_a_pattern_draw_a_warning_of_flickering_pixels(reduced, tmp_path):
     results = crowdia.open(shutil.copytree(reduced.path, tmp_path / "out"))
     results.frames["fwhm"][:] = 1.4
     assert results.verdict.trusted
