@@ -6,7 +6,7 @@ use ndarray::Array2;
 
 use super::hits;
 use crate::flags::{COSMIC, DEFECTIVE};
-use crate::frame::Frame;
+use crate::frame::{Frame, Window};
 use crate::numeric::planes::zeros;
 
 /// A spike is this many sigma high. A pixel's spikes together must be as many sigma too sharp.
@@ -44,7 +44,15 @@ impl Flicker {
             }
         }
         let least = defective_from(&counts);
-        counts.mapv_into(|count| if count >= least { DEFECTIVE } else { 0 })
+        // A hit takes in a neighbour now and then, which says nothing about that neighbour.
+        let own = |at: [usize; 2]| {
+            Window::around(at, 1, counts.dim()).pixels().all(|p| counts[p] / 2 < counts[at])
+        };
+        let is_defective = |at: [usize; 2]| counts[at] >= least && own(at);
+        Array2::from_shape_fn(
+            counts.dim(),
+            |(y, x)| if is_defective([y, x]) { DEFECTIVE } else { 0 },
+        )
     }
 }
 
