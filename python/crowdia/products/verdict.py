@@ -148,9 +148,14 @@ def _flux_scales(frames: Any) -> str:
     return ""
 
 
+def _variables(field: Field) -> Any:
+    """For each source, whether the search has found it and no test has flagged it."""
+    return ~np.asarray(field.sources["forced"], bool) & np.asarray(field.sources["flags"] == 0)
+
+
 def _spikes(field: Field, name: str, fwhm: float) -> str:
-    found = ~np.asarray(field.sources["forced"], bool) & np.asarray(field.sources["flags"] == 0)
-    if not (fwhm < SPIKY and found.any()) or (field.path / name / "pattern.fits").is_file():
+    sought = (field.path / name / "pattern.fits").is_file()
+    if sought or not (fwhm < SPIKY and _variables(field).any()):
         return ""
     return (
         f"the stars are only {fwhm:.2f} px wide, and no pattern of the detector was sought, so "
@@ -210,10 +215,8 @@ def _excess(frames: Any) -> str:
 
 def _flagged_points(field: Field) -> str:
     """In the curves that will be read: the forced positions', and those of the variables."""
-    sources = field.sources
-    forced = np.asarray(sources["forced"], bool)
-    found = ~forced & np.asarray(sources["flags"] == 0)
-    for name, chosen in ("forced positions", forced), ("variables", found):
+    forced = np.asarray(field.sources["forced"], bool)
+    for name, chosen in ("forced positions", forced), ("variables", _variables(field)):
         if not chosen.any():
             continue
         flags = stored_points(field, np.flatnonzero(chosen)[:CURVES])["flags"].ravel()

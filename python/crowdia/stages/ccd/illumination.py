@@ -64,8 +64,7 @@ def fit_illumination(
     priors = [np.where(degree <= most, h / degree, 0.0) for most in DEGREES for h in HEIGHTS]
     none = np.zeros(len(POWERS))
     # Variables must lose their weight before anything is chosen.
-    for _ in range(2):
-        stars.reweight(stars.misses(none))
+    stars.settle(none)
     for _ in range(3):
         prior = min(priors, key=lambda one: stars.losses(stars.misses(one)).sum())
         stars.reweight(stars.misses(prior))
@@ -77,12 +76,14 @@ def fit_illumination(
     for half, other in zip(halves, halves[::-1], strict=True):
         if min(len(half), len(other)) < GROUPS or not other.bears_out(half.fitted(prior)):
             return None
-    found, sky = stars.fitted(prior), probes(warps[0].shape, CELLS)
+    found = stars.fitted(prior)
+    if not stars.change(found) > MATTERS:
+        return None
+    sky = probes(warps[0].shape, CELLS)
     mean = np.mean([_terms(to_frame(warp, sky), shape) @ found for warp in warps], axis=0)
     terms = _terms(sky, warps[0].shape)
     on_sky = np.linalg.lstsq(terms - terms.mean(axis=0), mean)[0]
-    illumination = Illumination(tuple(found.tolist()), tuple(on_sky.tolist()))
-    return illumination if stars.change(found) > MATTERS else None
+    return Illumination(tuple(found.tolist()), tuple(on_sky.tolist()))
 
 
 def _terms(places: Floats, shape: Shape) -> Floats:
@@ -135,16 +136,18 @@ class _Stars:
         fits = np.array([np.append(-self.solve(prior, i), 1) for i in range(GROUPS)])
         return np.asarray(np.einsum("sfk,sk->sf", self.columns, fits[self.group]) ** 2)
 
-    def fitted(self, prior: Floats) -> Floats:
-        """The coefficients of F."""
+    def settle(self, prior: Floats) -> None:
         for _ in range(2):
             self.reweight(self.misses(prior))
+
+    def fitted(self, prior: Floats) -> Floats:
+        """The coefficients of F."""
+        self.settle(prior)
         return self.solve(prior)[: len(prior)]
 
     def bears_out(self, coefficients: Floats) -> bool:
         """Whether these stars show more than half of that F, so that removing it is a gain."""
-        for _ in range(2):
-            self.reweight(self.misses(np.zeros_like(coefficients)))
+        self.settle(np.zeros_like(coefficients))
         # The frames' levels are fitted with it.
         count, products = len(coefficients), self.products.sum(axis=0)
         basis = np.eye(len(products))[:, count - 1 :]

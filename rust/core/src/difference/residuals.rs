@@ -15,6 +15,9 @@ use crate::numeric::stats::{MEDIAN_CHI2, median_and_sigma, median_of, quantile};
 
 /// A star's pixels are those within this many FWHM.
 const RADIUS: f64 = 1.6;
+/// They reach at least this far, and to [`LEAST_REACH`] if the [`aliasing`] is above `ALIASED`.
+const LEAST_RADIUS: f64 = 3.0;
+const ALIASED: f32 = 0.03;
 /// A pixel has half weight in a star's aperture where its starlight is this many sigma.
 const KNEE: f32 = 3.0;
 /// Shapes are judged on the brightest stars, of those whose peak is this many sigma high.
@@ -75,7 +78,7 @@ impl<'a, 'f> Residuals<'a, 'f> {
 
     /// How far a star's pixels reach.
     pub fn radius(fwhm: f64) -> f64 {
-        let least = if aliasing(fwhm) > MATTERS { LEAST_REACH } else { 3.0 };
+        let least = if aliasing(fwhm) > ALIASED { LEAST_REACH } else { LEAST_RADIUS };
         (RADIUS * fwhm).max(least) + 0.5
     }
 
