@@ -247,6 +247,18 @@ def combine(
 
 # Alignment
 def find_stars(frame: Pixels, most: int) -> Stars: ...
+def smoothing(frame: Pixels) -> float:
+    """See `DifferenceNoise`."""
+
+def point_sources(frame: Pixels, among: Stars) -> Stars:
+    """Those that are neither galaxies nor blends."""
+
+def sharper_by(frame: Pixels, reference: Pixels, positions: Floats) -> tuple[float, float] | None:
+    """Where the frame is most sharper: the variance that it lacks, and the ratio of the widths."""
+
+def average(frame: Pixels, warp: Warp, blur: float) -> Planes:
+    """As `resample` by averages, with a Gaussian of at least this sigma in the grid's pixels."""
+
 def register(frame: Stars, reference: Stars, max_degree: int, hint: Warp | None) -> Warp: ...
 def map_points(warp: Warp, positions: Floats, to_reference: bool) -> Floats: ...
 def resample(frame: Pixels, warp: Warp) -> Planes: ...
@@ -330,6 +342,8 @@ def fit_moffats(stamps: Cube, errors: Cube, fwhm: float) -> MoffatFits: ...
 def seeing(difference: DifferenceRecord) -> Seeing: ...
 
 PULL_REACH: Final[float]
+AFFINE_STARS: Final[int]
+FEW_STARS: Final[int]
 PULL_BINS: Final[int]
 
 def measure_quality(difference: Pixels, fwhm: float) -> Quality: ...

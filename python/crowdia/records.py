@@ -362,6 +362,14 @@ class Epochs:
     #: The excess scatter that each point's error gains: a flux, and a fraction of the starlight.
     added: Floats
     fraction: Floats
+    #: How many of them, at the end, stand for templates: each says that its filter's fluxes were
+    #: once zero. They are tested with the others, and are no points of a light curve.
+    anchors: int = 0
+
+    @property
+    def observed(self) -> int:
+        """The number of the others."""
+        return len(self.mjd) - self.anchors
 
 
 @dataclass(frozen=True)

@@ -33,12 +33,15 @@ def run(
     scheduler: o.Scheduler = None,
     rebuild_reference: o.RebuildReference = False,
     discard: o.Discard = False,
+    templates: o.Templates = None,
+    flux_scale: o.FluxScale = None,
 ) -> None:
     """Reduce raw frames to variable sources and their light curves.
 
     In an output that is there, only what is stale is redone. The settings are those given here;
     `crowdia update` goes on with the stored ones.
     """
+    assignments = [*(assignments or ()), *o.of_reference(templates, flux_scale)]
     settings = o.settings(
         config, assignments, preset, gain, read_noise, saturation, grid, positions
     )
@@ -69,8 +72,11 @@ def update(
     scheduler: o.Scheduler = None,
     rebuild_reference: o.RebuildReference = False,
     discard: o.Discard = False,
+    templates: o.Templates = None,
+    flux_scale: o.FluxScale = None,
 ) -> None:
     """Go on with the settings that OUT has stored: resume, add frames, or change one setting."""
+    assignments = [*(assignments or ()), *o.of_reference(templates, flux_scale)]
     overrides = o.overrides(assignments, gain, read_noise, saturation, grid, positions)
     from crowdia.pipeline.attempts import Resources
     from crowdia.pipeline.request import Request

@@ -43,6 +43,17 @@ Positions = Annotated[
         metavar="FILE", help="Forced photometry: a table with x,y or ra,dec, and optionally name."
     ),
 ]
+Templates = Annotated[
+    list[str] | None,
+    Option(
+        "--template",
+        metavar="[FILTER=]FILE",
+        help="The reference, from any telescope; may be repeated, for filters.",
+    ),
+]
+FluxScale = Annotated[
+    float | None, Option(metavar="S", help="A frame's flux over the reference's, if it is known.")
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
 ]
@@ -87,3 +98,11 @@ def overrides(
     flags = [f"{key}={value}" for key, value in numbers.items() if value is not None]
     flags += [f"{key}={inline(str(path))}" for key, path in paths.items() if path is not None]
     return [*(assignments or ()), *flags]
+
+
+def of_reference(templates: list[str] | None, flux_scale: float | None) -> list[str]:
+    """The assignments that these two flags stand for."""
+    from crowdia.config.loading import inline
+
+    flags = {"reference.template": templates or None, "kernel.flux_scale": flux_scale}
+    return [f"{key}={inline(value)}" for key, value in flags.items() if value is not None]

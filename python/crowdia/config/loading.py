@@ -3,8 +3,10 @@
 import contextlib
 import datetime
 import difflib
+import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -118,14 +120,38 @@ def _read(path: Path) -> dict[str, Any]:
             "quotes, and / in paths, as `crowdia config` shows",
             path=path,
         ) from None
+
+    def beside(name: str) -> str:
+        # A name that no file can have is reported by whatever opens it.
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            if name and (found := path.parent / Path(name).expanduser()).exists():
+                return str(found)
+        return name
+
     for section, key in PATHS:
-        table = values.get(section)
-        if isinstance(table, dict) and isinstance(table.get(key), str) and table[key]:
-            # A name that no file can have is reported by whatever opens it.
-            with contextlib.suppress(OSError, RuntimeError, ValueError):
-                beside = path.parent / Path(table[key]).expanduser()
-                table[key] = str(beside) if beside.exists() else table[key]
+        if isinstance(table := values.get(section), dict) and key in table:
+            table[key] = _renamed(table[key], beside)
+    if isinstance(table := values.get("reference"), dict) and "template" in table:
+        table["template"] = _renamed(table["template"], partial(_with_file, beside))
     return values
+
+
+def _renamed(given: Any, rename: Callable[[str], str]) -> Any:
+    if isinstance(given, list):
+        return [_renamed(one, rename) for one in given]
+    return rename(given) if isinstance(given, str) else given
+
+
+def template_parts(setting: str) -> tuple[str, str]:
+    """The filter, or nothing, and the file of an item of ``reference.template``."""
+    name, equals, file = setting.partition("=")
+    labelled = equals and not ({"/", os.sep} & set(name) or os.path.lexists(setting))
+    return (name, file) if labelled else ("", setting)
+
+
+def _with_file(rename: Callable[[str], str], setting: str) -> str:
+    name, file = template_parts(setting)
+    return f"{name}={rename(file)}" if name else rename(file)
 
 
 def _assignment(text: str) -> dict[str, Any]:
@@ -205,10 +231,14 @@ def _unknown(key: str) -> str:
 
 def with_absolute_paths(config: Config) -> Config:
     """The same settings, valid from any working folder."""
-    for section, key in PATHS:
-        table = getattr(config, section)
-        if getattr(table, key) is not None and Path(getattr(table, key)).exists():
-            table = table.model_copy(update={key: str(Path(getattr(table, key)).absolute())})
+
+    def absolute(name: str) -> str:
+        return str(Path(name).absolute()) if os.path.exists(name) else name  # noqa: PTH110
+
+    templates = {("reference", "template"): partial(_with_file, absolute)}
+    for (section, key), rename in (dict.fromkeys(PATHS, absolute) | templates).items():
+        if given := getattr(table := getattr(config, section), key):
+            table = table.model_copy(update={key: _renamed(given, rename)})
             config = config.model_copy(update={section: table})
     return config
 

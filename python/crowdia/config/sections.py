@@ -6,10 +6,13 @@ The section ``input`` is defined beside the code that reads headers, in `io.head
 # pydantic copies mutable defaults.
 # ruff: noqa: RUF012
 
+from datetime import date
+from os import PathLike
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from crowdia.config.spans import span_of
 from crowdia.io.headers.rules import Input
 from crowdia.settings import ADDED, Count, Degree, Fraction, NotNegative, Positive, Settings
 
@@ -106,12 +109,34 @@ class Reference(Settings):
 
     grid: str | None = None
     """The input file whose trimmed pixels all positions refer to. Unset: a good frame."""
+    template: Annotated[list[str], ADDED] = []
+    """Images from any telescope that are the references, each as FILE or as FILTER=FILE."""
+    colour_scatter: Annotated[Fraction, ADDED] = 0.02
+    """The least share by which a constant source's flux differs between template and frames."""
+    frames: Annotated[list[str], ADDED] = []
+    """Patterns of the files that form the reference, such as those without the transient."""
+    dates: Annotated[list[str], ADDED] = []
+    """The same by time: "2024-05-13", "..2024-05-13" or "2025-01-01..2025-03-01" [UTC or MJD]."""
     max_frames: Count = 20
     """The largest number of frames that are stacked, apart from those that only fill gaps."""
     seeing_tolerance: NotNegative = 0.15
     """Frames whose seeing is within this fraction of the best are stacked."""
     scale_by: Literal["stars", "medians"] = "stars"
     """What sets the flux scale before stacking: stars, or the background's medians in boxes."""
+
+    @field_validator("template", "frames", "dates", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        items = given if isinstance(given, list | tuple) else [given]
+        plain = PathLike | date | int | float
+        return [str(one) if isinstance(one, plain) else one for one in items if one != ""]
+
+    @field_validator("dates")
+    @classmethod
+    def _readable(cls, spans: list[str]) -> list[str]:
+        for span in spans:
+            span_of(span)
+        return spans
 
 
 class Stack(Settings):
@@ -148,6 +173,8 @@ class Kernel(Settings):
     """The degree of the variation of the kernel's own flux scale across the frame."""
     local_scale: Annotated[bool, ADDED] = True
     """Whether the stars' fluxes correct that scale, and let it follow clouds and flat errors."""
+    flux_scale: Annotated[Positive | None, ADDED] = None
+    """A frame's flux over the reference's, if that is known. Unset: it is fitted."""
     softening: Fraction = 0.005
     """The fraction of a star's light added to its error, so that no star dominates the fit."""
     reject: Positive = 5.0

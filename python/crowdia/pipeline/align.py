@@ -25,12 +25,14 @@ from crowdia.products.frames import FrameMetrics, Verdicts
 from crowdia.records import Comparison, Seeing, Warp
 from crowdia.stages.align.grid import FrameStars, Grid
 from crowdia.stages.align.register import (
+    WITNESSES,
     affine,
     inside,
     match,
+    overlap,
+    place,
     probes,
     to_frame,
-    to_reference,
     warped,
 )
 from crowdia.stages.ccd import series
@@ -119,7 +121,7 @@ class AlignedFrames:
 
 
 @step(
-    version=2,
+    version=3,
     settings=("registration.max_degree",),
     title="Aligning",
     first_keys=first_keys.align_frames,
@@ -161,7 +163,9 @@ def _place(grid: Grid, own: bool, max_degree: int, frame: FrameStars) -> Placeme
     shape = grid.stars.shape
     exact = affine(lambda points: points - grid.offset, shape)
     try:
-        warp = match(frame.stars, grid.stars, max_degree, frame.wcs, grid.wcs)
+        # A frame without the stars of a rich field is clouded, whatever its WCS says.
+        find = place if len(grid.stars) < 2 * WITNESSES else match
+        warp = find(frame.stars, grid.stars, max_degree, frame.wcs, grid.wcs)
     except FitError:
         if not own:
             raise
@@ -171,10 +175,9 @@ def _place(grid: Grid, own: bool, max_degree: int, frame: FrameStars) -> Placeme
     cells = to_frame(warp, probes(shape, CELLS))
     sides = np.array([cells[1] - cells[0], cells[CELLS] - cells[0]]) * CELLS
     covers = inside(cells, frame.stars.shape)
-    on_grid = inside(to_reference(warp, probes(frame.stars.shape, CELLS)), shape)
     return Placement(
         transform=replace(warp, wcs=""),
-        overlap=float(max(on_grid.mean(), covers.mean())),
+        overlap=overlap(warp, frame.stars.shape, CELLS),
         covers=int.from_bytes(np.packbits(covers).tobytes()),
         scale=float(np.sqrt(abs(np.linalg.det(sides)) / (shape[0] * shape[1]))),
     )

@@ -125,7 +125,7 @@ def _can_be_made(series: Series, blocks: Blocks) -> bool:
 
 def _first_epochs(series: Series, name: str | None = None) -> list[Epoch]:
     """Those of a filter's first run, so that the same sources are tried when nights are added."""
-    own = [epoch for epoch in series.epochs if name in (None, epoch.filter) and not epoch.poor]
+    own = [epoch for epoch in series.observed if name in (None, epoch.filter) and not epoch.poor]
     batch = min((epoch.batch for epoch in own), default=0)
     return [epoch for epoch in own if epoch.batch == batch]
 
@@ -210,7 +210,10 @@ def _flare_trials(
 
 
 def _wave_trial(series: Series, name: str, at: Floats, tally: Tally) -> Trial:
-    own, mjd = np.array([epoch.filter == name for epoch in series.epochs]), series.columns.mjd
+    own, mjd = (
+        np.array([e.filter == name and not e.anchor for e in series.epochs]),
+        series.columns.mjd,
+    )
     time, flux = (
         mjd if np.isfinite(mjd).all() else np.arange(float(len(mjd))),
         np.zeros((len(at), len(mjd))),

@@ -17,6 +17,7 @@ from crowdia.pipeline.completeness import Completeness
 from crowdia.pipeline.lightcurves import SourceTables, Stamps
 from crowdia.pipeline.series import Series
 from crowdia.pipeline.subtract import Epoch
+from crowdia.pipeline.templates import TemplateReferences
 from crowdia.products.frames import Verdicts
 from crowdia.products.magnitudes import magnitude
 from crowdia.stages.difference.quality import PULL_EDGES
@@ -41,14 +42,19 @@ def write_epochs(
     tables: SourceTables,
     stamps: Stamps,
     completeness: Completeness,
+    templates: TemplateReferences,
     verdicts: Verdicts,
 ) -> FieldProducts:
     _note_single_epochs(series, verdicts)
     zero_point = context.config.photometry.zero_point
-    rows = [_row(epoch, series.noise[epoch], zero_point) for epoch in series.epochs]
+    rows = [_row(epoch, series.noise[epoch], zero_point) for epoch in series.observed]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
-    pulls = np.sum([epoch.result.pulls for epoch in series.epochs], axis=0)
-    grid = {"grid": series.grid.frame.file.label, "grid_offset": list(series.grid.grid.offset)}
+    pulls = np.sum([epoch.result.pulls for epoch in series.observed], axis=0)
+    grid: dict[str, Any] = {
+        "grid": series.grid.frame.file.label,
+        "grid_offset": list(series.grid.grid.offset),
+    }
+    grid |= _templates(series, templates)
     key, files = (
         context.key(columns=columns, pulls=pulls, **grid),
         context.files(field=series.field.name),
@@ -62,6 +68,22 @@ def write_epochs(
 
     written = [tables, stamps, completeness, context.write(files[0], key, files, write)]
     return FieldProducts(series.field.name, digest(written=written))
+
+
+def _templates(series: Series, templates: TemplateReferences) -> dict[str, Any]:
+    """What the table's header says of each filter's template, if there is any."""
+    found = {
+        epoch.filter: {
+            "file": templates.filters[epoch.filter].path.name,
+            "stars": templates.filters[epoch.filter].placed.stars,
+            "flux_err": series.noise[epoch].limit(1),
+            "excess_factor": series.noise[epoch].excess.factor,
+            "excess_fraction": series.noise[epoch].fraction,
+        }
+        for epoch in series.epochs
+        if epoch.anchor
+    }
+    return {"templates": found} if found else {}
 
 
 def _note_single_epochs(series: Series, verdicts: Verdicts) -> None:

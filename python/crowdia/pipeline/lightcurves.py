@@ -84,7 +84,7 @@ def write_light_curves(
         **({"renamed": renamed} if renamed else {}),
         measurements=measurements,
         labels=vars(labels),
-        epochs=vars(series.columns),
+        epochs={name: one for name, one in vars(series.columns).items() if name != "anchors"},
         generations=[detected.epochs[epoch.key] for epoch in series.epochs],
         sources=[digest_of_bytes(one.tobytes()) for one in (catalogue.ids, detected.contrast)],
         null=[digest_of_bytes(detected.null_peaks.tobytes()), detected.null_share],
@@ -112,11 +112,11 @@ def _names(catalogue: Catalogue, request: Request) -> tuple[NDArray[np.str_], li
 
 
 def _labels(series: Series) -> EpochLabels:
-    files = [epoch.files[0] for epoch in series.epochs]
+    files = [epoch.files[0] for epoch in series.observed]
     return EpochLabels(
         files=[file.label for file in files],
         filters=[file.filter for file in files],
-        mjd=series.columns.mjd,
+        mjd=series.columns.mjd[: len(files)],
         pointings=series.pointings,
     )
 
@@ -127,7 +127,7 @@ def _barycentric(series: Series, labels: EpochLabels) -> Floats | None:
     if system := sky.wcs(grid.wcs):
         direction = sky.to_sky(system, probes(grid.stars.shape, 1))
     known = np.isfinite(direction).all()
-    return bjd_tdb(labels.mjd)(direction)[0] - JD_OF_MJD_ZERO if known else None
+    return bjd_tdb(series.columns.mjd)(direction)[0] - JD_OF_MJD_ZERO if known else None
 
 
 def _recent(series: Series, catalogue: Catalogue) -> NDArray[np.bool_]:

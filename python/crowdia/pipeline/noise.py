@@ -12,7 +12,7 @@ from crowdia.io.fits.maps import read_notes
 from crowdia.pipeline.search import Block, Blocks
 from crowdia.pipeline.subtract import Epoch
 from crowdia.stages.photometry.excess import Excess
-from crowdia.stages.variability.maps import measure_excess
+from crowdia.stages.variability.maps import measure_excess, shared_excess
 
 #: The blocks whose noise is measured together.
 TOGETHER = 8
@@ -37,13 +37,30 @@ def measure_noise(context: Context, blocks: Blocks) -> Excesses:
                 Excess(factor, fraction, fraction) for factor, fraction, _ in block.first_excess
             )
             found |= dict(zip(block.epochs, first, strict=True))
-        mapped = [block for block in own if not block.first_excess]
+        mapped = [one for one in own if not (one.first_excess or one.epochs[0].anchor)]
         for start in range(0, len(mapped), TOGETHER):
             # The last few blocks are measured with those before them.
             found |= _excess(
                 context, mapped[max(min(start, len(mapped) - TOGETHER), 0) :][:TOGETHER], found
             )
+        for block in (block for block in own if block.epochs[0].anchor and mapped):
+            found[block.epochs[0]] = _of_anchor(context, block, mapped[:TOGETHER], found)
     return Excesses(found)
+
+
+def _of_anchor(
+    context: Context, anchor: Block, blocks: list[Block], known: Mapping[Epoch, Excess]
+) -> Excess:
+    """What the epochs of these `blocks` have in common beyond the template's errors."""
+    (epoch,) = anchor.epochs
+    name, key = f"noise/{epoch.name}", context.key(difference=epoch)
+    result = context.recall(name, MeasuredExcess, key, redoable=True)
+    if result is None:
+        others = [known[one] for block in blocks for one in block.epochs]
+        call = partial(_measure_shared, anchor.maps, [block.maps for block in blocks], others)
+        (value,) = context.compute([call])
+        context.remember(name, key, result := MeasuredExcess(excess=context.require(value)))
+    return result.excess
 
 
 def _excess(
@@ -67,3 +84,7 @@ def _excess(
 
 def _measure(maps: list[Product]) -> list[Excess]:
     return measure_excess([read_notes(product.path) for product in maps])
+
+
+def _measure_shared(anchor: Product, maps: list[Product], known: list[Excess]) -> Excess:
+    return shared_excess(read_notes(anchor.path), [read_notes(one.path) for one in maps], known)

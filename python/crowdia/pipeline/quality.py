@@ -10,7 +10,7 @@ from crowdia.ingest.plan import Note
 from crowdia.pipeline.reference import FilterReference, References
 from crowdia.pipeline.subtract import Differences, Epoch
 from crowdia.products.frames import Verdicts
-from crowdia.stages.difference.trust import SCATTER, absurd_scale
+from crowdia.stages.difference.trust import SCATTER, VOTERS, absurd_scale
 
 #: An epoch is poor if the share of its area that is far from zero is over `POOR_SHARE`, is over
 #: `POOR_FACTOR` times what is usual, and has more patches than a few bright transients make.
@@ -50,9 +50,10 @@ def judge_epochs(
 def _is_sound(epoch: Epoch, reference: FilterReference, verdicts: Verdicts) -> bool:
     """The epoch and the reference are each in the units of one of their frames."""
     ratios = (
-        frame.placement.transform.flux_ratio / member.placement.transform.flux_ratio
+        frame.placement.transform.flux_ratio / ratio
         for frame in epoch.difference.frames
-        for member in reference.members
+        for ratio in reference.flux_ratios
+        if frame.placement.transform.stars >= VOTERS
     )
     if cause := absurd_scale(epoch.result.flux_scale, ratios):
         for file in epoch.files:

@@ -10,24 +10,29 @@ import numpy as np
 from crowdia import _core
 from crowdia.config import sections
 from crowdia.config.sections import Config
+from crowdia.config.spans import span_of
 from crowdia.engine.cache import Cache
 from crowdia.engine.context import Context
 from crowdia.engine.keys import Product
 from crowdia.engine.steps import step
 from crowdia.engine.tasks import Failure, Result, Task
-from crowdia.ingest.inventory import spread
+from crowdia.errors import ConfigError
+from crowdia.ingest.inventory import InputFile, spread
+from crowdia.io.headers.dialect import matches
 from crowdia.pipeline import first_keys
 from crowdia.pipeline.align import Aligned, pattern_parts
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
 from crowdia.pipeline.request import Request
 from crowdia.pipeline.selection import Selection
+from crowdia.pipeline.templates import TemplateReferences
 from crowdia.products.frames import Verdicts
 from crowdia.records import Floats, Psf
 from crowdia.stages import stored
 from crowdia.stages.coadd import reference
 from crowdia.stages.coadd.frame_stack import FrameStack
 from crowdia.stages.coadd.trial import Trial, judged
+from crowdia.stages.difference.trust import VOTERS
 from crowdia.stages.difference.variables import psf_from_variables
 
 log = logging.getLogger(__name__)
@@ -35,6 +40,8 @@ log = logging.getLogger(__name__)
 #: If a confused reference's stars leave the flux of its PSF less certain than this share, which is
 #: about what a kernel loses of the wings, variables are sought in up to `PSF_FRAMES` frames.
 PSF_ERROR, PSF_FRAMES = 0.005, 40
+#: The settings of the section ``reference`` that do not bear on a stack of frames.
+NOT_FOR_STACKS = ("reference.grid", "reference.template", "reference.colour_scatter")
 _LOADED = Cache(2)
 
 
@@ -64,7 +71,7 @@ class ReferenceChoices:
 @step(
     version=1,
     settings=("reference",),
-    except_for=("reference.grid",),
+    except_for=NOT_FOR_STACKS,
     first_keys=first_keys.choose_reference_frames,
 )
 def choose_reference_frames(
@@ -104,18 +111,40 @@ def choose_frames(
     frames: Sequence[Aligned], settings: sections.Reference, trials: Mapping[str, Trial]
 ) -> tuple[list[int], list[int]]:
     """As `reference.choose`, by the frames' `trials` where they have any."""
+    numbers = [i for i, frame in enumerate(frames) if _is_named(frame.file, settings)]
+    if not numbers:
+        first = frames[0].file
+        raise ConfigError(
+            f"reference.frames and reference.dates name no usable frame of {first.field} in "
+            f"{first.filter}, such as {first.label}; `crowdia inspect` lists names and times"
+        )
+    frames = [frames[i] for i in numbers]
     # Trailed stars count by their length: no kernel can shorten them again.
     seeing = np.array([frame.seeing.major for frame in frames])
     length, clouded = judged(seeing, [trials.get(frame.key) for frame in frames])
     depth = np.array([f.placement.transform.flux_ratio / f.calibrated.noise for f in frames])
-    covers = np.array([frame.cover for frame in frames])
-    return reference.choose(length, np.where(clouded, 0.0, depth), covers, settings)
+    covers, named = np.array([f.cover for f in frames]), bool(settings.frames or settings.dates)
+    main, fillers = reference.choose(length, np.where(clouded, 0.0, depth), covers, settings, named)
+    return [numbers[i] for i in main], [numbers[i] for i in fillers]
+
+
+def _is_named(file: InputFile, settings: sections.Reference) -> bool:
+    """Whether it may be part of the reference."""
+    day, spans = file.exposure.day, map(span_of, settings.dates)
+    return (
+        not (settings.frames or settings.dates)
+        or any(matches(file.path, pattern) for pattern in settings.frames)
+        or (day is not None and any(first <= day < last for first, last in spans))
+    )
 
 
 @dataclass(frozen=True)
 class FilterReference:
     product: Product
+    #: None are in a template.
     members: tuple[Aligned, ...]
+    #: The flux of a star in it over that on the grid, as each of its images has it; if known.
+    flux_ratios: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -124,9 +153,9 @@ class References:
 
 
 @step(
-    version=3,
+    version=4,
     settings=("reference", "kernel"),
-    except_for=("reference.grid",),
+    except_for=NOT_FOR_STACKS,
     writes=("{field}/{filter}/reference.fits",),
     title="Stacking the reference",
 )
@@ -136,11 +165,16 @@ def build_references(
     grid: FieldGrid,
     trials: Trials,
     choices: ReferenceChoices,
+    templates: TemplateReferences,
     verdicts: Verdicts,
 ) -> References:
     """Stack the chosen frames, and measure the stack's stars and PSF."""
     references, budget = {}, context.budget.spare(grid.pixels)
     for name, choice in choices.filters.items():
+        if template := templates.filters.get(name):
+            ratios = (template.placed.flux_ratio,) if template.placed.stars >= VOTERS else ()
+            references[name] = FilterReference(template.product, (), ratios)
+            continue
         frames = {frame.key: frame for frame in trials.selection.filters[name]}
         members = tuple(frames[key] for key in choice.chosen)
         key = context.key(frames=members, main=choice.main, **pattern_parts(members))
@@ -156,7 +190,8 @@ def build_references(
             for frame in frames.values():
                 verdicts.reject(frame.file, f"no reference could be made: {outcome.result.failure}")
             continue
-        references[name] = FilterReference(replace(product, key=outcome.key), members)
+        ratios = tuple(member.placement.transform.flux_ratio for member in members)
+        references[name] = FilterReference(replace(product, key=outcome.key), members, ratios)
         for frame in members:
             verdicts.in_reference(frame.file)
     return References(references)

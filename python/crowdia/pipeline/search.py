@@ -49,11 +49,12 @@ def sum_differences(
     """Filter each difference with its PSF, and note what its noise is measured from."""
     blocks, tasks = [], []
     for name in differences.references:
-        for epochs in _split(differences.in_filter(name)):
+        anchors = [(anchor,) for anchor in differences.anchors if anchor.filter == name]
+        for epochs in (*_split(differences.in_filter(name)), *anchors):
             key = context.key(differences=[[epoch, epoch.poor] for epoch in epochs])
-            product = context.product(
-                key, field=field.name, filter=name, name=epochs[0].files[0].stem
-            )
+            # No frame's name begins with an underscore.
+            stem = "_template" if epochs[0].anchor else epochs[0].files[0].stem
+            product = context.product(key, field=field.name, filter=name, name=stem)
             blocks.append(Block(product, epochs))
             call, redoable = partial(_filter, epochs, product), field.differences_at_hand
             tasks.append(Task.writing(product, key, call, BlockResult, redoable=redoable))

@@ -20,7 +20,7 @@ from crowdia.pipeline.subtract import Differences, Epoch
 from crowdia.products.frames import FrameMetrics, Verdicts
 from crowdia.records import Epochs, Floats
 from crowdia.stages.coadd.reference import Reference
-from crowdia.stages.photometry.excess import EpochNoise, epoch_noise
+from crowdia.stages.photometry.excess import EpochNoise, Excess, epoch_noise
 
 T = TypeVar("T")
 
@@ -34,16 +34,21 @@ class Series:
     grid: FieldGrid
     #: By the name of the filter.
     references: Mapping[str, Product]
-    #: In order of time.
+    #: In order of time, and then the anchors of templates.
     epochs: tuple[Epoch, ...]
     noise: Mapping[Epoch, EpochNoise]
     #: The files whose pointing the others bear out.
     pointed: frozenset[InputFile]
 
     @property
+    def observed(self) -> list[Epoch]:
+        """The epochs without the anchors."""
+        return [epoch for epoch in self.epochs if not epoch.anchor]
+
+    @property
     def pointings(self) -> Floats:
         """Rows of ra and dec, with NaN for the epochs that are outvoted or were added later."""
-        files = [epoch.files[0] for epoch in self.epochs]
+        files = [epoch.files[0] for epoch in self.observed]
         held = set(first_batch(self.pointed.intersection(files)) or files)
         return np.array(
             [[f.exposure.ra, f.exposure.dec] if f in held else [None, None] for f in files], float
@@ -57,14 +62,19 @@ class Series:
     def columns(self) -> Epochs:
         """What the statistics of light curves need to know of the epochs."""
         noise, filters = [self.noise[epoch] for epoch in self.epochs], list(self.references)
+        mjd = np.array([epoch.mjd for epoch in self.observed])
+        anchors = len(self.epochs) - len(mjd)
+        # An anchor needs some time that leaves the sampling of the others as it is.
+        after = np.max(mjd) + np.ptp(mjd) / len(mjd)
         return Epochs(
             band=np.array([filters.index(epoch.filter) for epoch in self.epochs]),
-            mjd=np.array([epoch.mjd for epoch in self.epochs]),
+            mjd=np.append(mjd, np.full(anchors, after)),
             fwhm=np.array([epoch.result.fwhm for epoch in self.epochs]),
             poor=np.array([epoch.poor for epoch in self.epochs]),
             error=np.array([one.limit(1) for one in noise]),
             added=np.nan_to_num([one.added for one in noise]),
             fraction=np.nan_to_num([one.fraction for one in noise]),
+            anchors=anchors,
         )
 
     @cached_property
@@ -72,7 +82,8 @@ class Series:
         """For each filter, the starlight from which a star's residuals outweigh the noise in the
         maps. Photometry copes better with them."""
         fraction = np.array([self.noise[epoch].excess.map_fraction for epoch in self.epochs])
-        inverse, band = np.nan_to_num(fraction / self.columns.error), self.columns.band
+        inverse = np.nan_to_num(fraction / self.columns.error)[: self.columns.observed]
+        band = self.columns.band[: len(inverse)]
         usual = [np.median(inverse[band == number]) for number in range(len(self.references))]
         return np.array([1 / one if one > 0 else np.inf for one in usual])
 
@@ -104,7 +115,7 @@ def _starlight(positions: Floats, reference: Reference) -> Floats:
     return np.asarray(reference.starlight[y, x], float)
 
 
-@step(version=2, settings=("photometry.chi_scaling",))
+@step(version=2, settings=("photometry.chi_scaling", "reference.colour_scatter"))
 def model_errors(
     context: Context,
     field: FieldFrames,
@@ -117,6 +128,13 @@ def model_errors(
     """Decide how much of each epoch's excess scatter goes into ``flux_err``."""
     noise = {}
     for epoch, excess in excesses.epochs.items():
+        if epoch.anchor:
+            least = context.config.reference.colour_scatter
+            shared = Excess(excess.factor, *(max(one, least) for one in excess[1:]))
+            noise[epoch] = epoch_noise(
+                shared, photon_err=epoch.result.photon_err, removed=0, quoted=True
+            )
+            continue
         noise[epoch] = model = epoch_noise(
             excess,
             photon_err=epoch.result.photon_err,
@@ -132,4 +150,5 @@ def model_errors(
         for file in epoch.files:
             verdicts.measured(file, metrics)
     solved = replace(grid, grid=replace(grid.grid, wcs=aligned.wcs))
-    return Series(field, solved, differences.references, differences.epochs, noise, aligned.pointed)
+    epochs = (*differences.epochs, *differences.anchors)
+    return Series(field, solved, differences.references, epochs, noise, aligned.pointed)

@@ -7,6 +7,7 @@ from crowdia.engine.runner import Steps
 from crowdia.engine.steps import ForEach
 from crowdia.pipeline import (
     align,
+    anchors,
     archive,
     astrometry,
     calibrate,
@@ -35,18 +36,22 @@ from crowdia.pipeline import (
     stacks,
     subtract,
     survey,
+    templates,
 )
 
 STEPS: Steps = (
     # What the inputs are. `crowdia inspect` stops after these.
     last_run.recall_last_run,
+    templates.find_templates,
     identify.identify_files,
     headers.read_headers,
+    templates.set_templates_aside,
     inputs.reject_duplicates,
     losses.guard_inputs,
     inputs.check_overscans,
     detectors.measure_detectors,
     sorting.sort_into_fields,
+    templates.check_templates,
     inputs.find_grid_file,
     inputs.plan_calibration,
     # The detector's corrections. `crowdia calibrate` stops after these.
@@ -68,6 +73,7 @@ STEPS: Steps = (
             align.align_frames,
             astrometry.vote_on_astrometry,
             selection.select_frames,
+            templates.place_templates,
             survey.survey_frames,
             reference.choose_reference_frames,
             reference.build_references,
@@ -75,6 +81,7 @@ STEPS: Steps = (
             stacks.group_epochs,
             subtract.subtract_references,
             quality.judge_epochs,
+            anchors.anchor_templates,
             # The search for variables.
             search.sum_differences,
             noise.measure_noise,

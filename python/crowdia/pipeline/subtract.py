@@ -60,6 +60,8 @@ class SubtractionResult(Result):
     patches: int
     pulls: NDArray[np.int64]
     hits: int = 0
+    #: See `DifferenceNoise`.
+    reference_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -163,6 +165,7 @@ class DifferenceFile:
             patches=quality.patches,
             pulls=quality.pulls,
             hits=image.hits,
+            reference_share=record_of(difference).noise.reference_share,
         )
 
 
@@ -174,6 +177,8 @@ class Epoch:
     result: SubtractionResult
     #: Whether its subtraction left residuals all over, as after a jump of the telescope.
     poor: bool = False
+    #: Whether it only stands for a template; see `anchors`. It borrows another epoch's files.
+    anchor: bool = False
 
     @property
     def key(self) -> str:
@@ -205,13 +210,14 @@ class Differences:
     references: Mapping[str, Product]
     #: In order of time.
     epochs: tuple[Epoch, ...]
+    anchors: tuple[Epoch, ...] = ()
 
     def in_filter(self, name: str) -> list[Epoch]:
         return [epoch for epoch in self.epochs if epoch.filter == name]
 
 
 @step(
-    version=3,
+    version=4,
     settings=(
         "kernel",
         "cosmics.enabled",

@@ -26,7 +26,7 @@ from crowdia.pipeline.align import Aligned
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
 from crowdia.pipeline.patterns import PatternFile, write_pattern
-from crowdia.pipeline.reference import Trials, choice_stands, choose_frames
+from crowdia.pipeline.reference import NOT_FOR_STACKS, Trials, choice_stands, choose_frames
 from crowdia.pipeline.request import Request
 from crowdia.pipeline.selection import Selection
 from crowdia.products.frames import Verdicts
@@ -72,7 +72,7 @@ class Surveyed(Result):
 @step(
     version=3,
     settings=("reference", "cosmics", "calibration.pattern_frames"),
-    except_for=("reference.grid",),
+    except_for=NOT_FOR_STACKS,
     writes=("{field}/{filter}/pattern.fits",),
     title="Surveying the series",
 )

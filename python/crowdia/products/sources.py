@@ -77,6 +77,7 @@ def write_light_curves(
     # Without a WCS, the barycentric times are those of the first pointing that a header gives.
     pointing, barycentre = epochs.pointing, bjd_tdb(epochs.mjd)
     no_time = np.where(np.isnan(epochs.mjd), PointFlag.NO_TIME, 0)
+    observed = np.s_[:, : len(epochs.mjd)]
     with lightcurves.writer(path, len(sources.ids), epochs.files, epochs.filters, key) as add:
         for rows, curves in blocks:
             add(
@@ -85,10 +86,10 @@ def write_light_curves(
                 bjd_tdb=barycentre(
                     pointing if sources.coordinates is None else sources.coordinates[rows]
                 ),
-                flux=curves.points.flux,
-                flux_err=curves.error,
-                chi2=curves.points.chi2,
-                flags=curves.flags | no_time,
+                flux=curves.points.flux[observed],
+                flux_err=curves.whole_error(),
+                chi2=curves.points.chi2[observed],
+                flags=curves.flags[observed] | no_time,
             )
             yield rows, curves
 

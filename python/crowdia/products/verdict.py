@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,6 +21,8 @@ ENOUGH = 5
 #: Below this FWHM a star's peak has over three times the light of the pixels beside it, and one
 #: frame cannot tell it from a spike of 10 sigma.
 SPIKY = 1.6
+#: Like bands of two telescopes differ by a few percent in a star's flux, and unlike ones by more.
+OTHER_BAND = 0.1
 #: The light curves whose flags are counted.
 CURVES = 100
 #: What is likely behind a flag that many points have, and what mends it.
@@ -54,8 +56,12 @@ class RunVerdict(NamedTuple):
 
 
 def is_compared(field: Field) -> bool:
-    """Whether any filter has two epochs."""
-    return len(field.epochs) > len(set(field.epochs["filter"]))
+    """Whether any filter has two epochs, or a template."""
+    return len(field.epochs) > len(set(field.epochs["filter"])) or bool(_templates(field))
+
+
+def _templates(field: Field) -> Mapping[str, Mapping[str, Any]]:
+    return dict(field.epochs.meta.get("templates", {}))
 
 
 def verdict_on(files: Any, fields: Sequence[Field]) -> RunVerdict:
@@ -113,16 +119,18 @@ def _not_compared(fields: list[Field]) -> str:
 def _doubts(field: Field, frames: Any) -> Iterator[str]:
     """`frames` are the field's that were used."""
     constants = read_table(field.path / "constant_stars.ecsv")
+    templates = _templates(field)
     for name in field.filters:
         own = frames[frames["filter"] == name]
-        if (epochs := int(np.sum(field.epochs["filter"] == name))) < 2:
+        if (epochs := int(np.sum(field.epochs["filter"] == name))) < 2 and name not in templates:
             continue
         stars = constants[constants["filter"] == name] if epochs >= ENOUGH else constants[:0]
         # Wrong errors of pixels show in the later checks too, so only the first is named.
         errors = _pixels(own) or _constant_stars(stars) or _excess(own)
         where = f"{field.name} in {name}" if len(field.filters) > 1 else field.name
         fwhm = _median(own["fwhm"])
-        for doubt in _flux_scales(own), too_sharp(fwhm) or _spikes(field, name, fwhm), errors:
+        sharp = too_sharp(fwhm) or _spikes(field, name, fwhm)
+        for doubt in _flux_scales(own), sharp, errors, _other_band(templates.get(name)):
             if doubt:
                 yield f"{where}: {doubt}"
     if doubt := _flagged_points(field):
@@ -151,6 +159,16 @@ def _flux_scales(frames: Any) -> str:
             file = frames["file"][own][0]
             return f"the fluxes of {file} mean nothing: {cause}; `crowdia update` rejects it"
     return ""
+
+
+def _other_band(template: Mapping[str, Any] | None) -> str:
+    if template is None or not template["excess_fraction"] > OTHER_BAND:
+        return ""
+    return (
+        f"constant sources differ from {template['file']} by {template['excess_fraction']:.0%}, so "
+        "it seems to be of another band. A flux may be off by that share of the host's light "
+        "under it, and sources of odd colour pass for variables; use a template of the frames' band"
+    )
 
 
 def _variables(field: Field) -> Any:

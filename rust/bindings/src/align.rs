@@ -1,5 +1,6 @@
 //! Stars, and the alignment of frames in position and in flux.
 
+use crowdia_core::align::average as averaging;
 use crowdia_core::align::scale::{self, Alignment};
 use crowdia_core::align::stars;
 use pyo3::prelude::*;
@@ -26,7 +27,30 @@ pub struct StarFields {
 #[pyfunction]
 pub fn find_stars(py: Python, frame: PyFrame, most: usize) -> PyResult<Record<StarFields>> {
     let frame = frame.get()?;
-    let stars::StarList { stars, seeing } = run(py, || Ok(stars::find(&frame, most)))?;
+    Ok(stars_record(py, run(py, || Ok(stars::find(&frame, most)))?, frame.dim()))
+}
+
+#[pyfunction]
+pub fn point_sources(py: Python, frame: PyFrame, among: PyStars) -> PyResult<Record<StarFields>> {
+    let (frame, stars::StarList { stars, seeing }) = (frame.get()?, among.get()?);
+    let points = |seeing| stars::point_sources(&frame, &stars, seeing);
+    let stars = run(py, || Ok(seeing.map(points).unwrap_or_default()))?;
+    Ok(stars_record(py, stars::StarList { stars, seeing }, frame.dim()))
+}
+
+#[pyfunction]
+pub fn sharper_by(
+    py: Python,
+    frame: PyFrame,
+    reference: PyFrame,
+    positions: PyPoints,
+) -> PyResult<Option<(f64, f64)>> {
+    let (frame, reference, positions) = (frame.get()?, reference.get()?, points(&positions)?);
+    run(py, || Ok(stars::sharper_by(&frame, &reference, &positions)))
+}
+
+fn stars_record(py: Python, list: stars::StarList, shape: (usize, usize)) -> Record<StarFields> {
+    let stars::StarList { stars, seeing } = list;
     let fields = StarFields {
         x: column(py, &stars, |star| star.x),
         y: column(py, &stars, |star| star.y),
@@ -35,9 +59,9 @@ pub fn find_stars(py: Python, frame: PyFrame, most: usize) -> PyResult<Record<St
         major: column(py, &stars, |star| star.major),
         minor: column(py, &stars, |star| star.minor),
         seeing: seeing.map(seeing_record),
-        shape: frame.dim(),
+        shape,
     };
-    Ok(Record("Stars", fields))
+    Record("Stars", fields)
 }
 
 #[derive(IntoPyObject)]
@@ -99,6 +123,18 @@ pub fn resample<'py>(py: Python<'py>, frame: PyFrame, warp: PyWarp) -> PyResult<
     require_planes(WORKING_PLANES, warp.shape)?;
     let (frame, transform) = (frame.get()?, warp.get()?);
     Ok(planes(py, run(py, || Ok(crowdia_core::align::resample::resample(&frame, &transform)))?))
+}
+
+#[pyfunction]
+pub fn average<'py>(
+    py: Python<'py>,
+    frame: PyFrame,
+    warp: PyWarp,
+    blur: f64,
+) -> PyResult<Planes<'py>> {
+    require_planes(WORKING_PLANES, warp.shape)?;
+    let (frame, transform) = (frame.get()?, warp.get()?);
+    Ok(planes(py, run(py, || Ok(averaging::average(&frame, &transform, blur)))?))
 }
 
 #[derive(IntoPyObject)]

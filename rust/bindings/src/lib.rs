@@ -22,7 +22,8 @@ mod _core {
 
     #[pymodule_export]
     use crate::align::{
-        find_stars, map_points, register, resample, scale_by_medians, scale_by_stars,
+        average, find_stars, map_points, point_sources, register, resample, scale_by_medians,
+        scale_by_stars, sharper_by,
     };
     #[pymodule_export]
     use crate::ccd::masters::{
@@ -56,7 +57,7 @@ mod _core {
     #[pymodule_export]
     use crate::difference::{
         MoffatFits, Subtracted, Subtractor, Trails, add_stars, divide_stars, fit_moffats,
-        flag_trails, kernel_at, measure_psf, round_moffat, seeing,
+        flag_trails, kernel_at, measure_psf, round_moffat, seeing, smoothing,
     };
     #[pymodule_export]
     use crate::photometry::measurements::{measure, point_flags};
@@ -77,6 +78,10 @@ mod _core {
     const FAINTEST_CONTRAST: f32 = crowdia_core::variability::series::FAINTEST;
     #[pymodule_export]
     const SAME_SOURCE: f64 = crowdia_core::variability::series::SAME;
+    #[pymodule_export]
+    const FEW_STARS: usize = crowdia_core::align::stars::FEW;
+    #[pymodule_export]
+    const AFFINE_STARS: usize = crowdia_core::align::register::AFFINE;
     #[pymodule_export]
     const PULL_BINS: usize = crowdia_core::difference::quality::PULL_BINS;
     #[pymodule_export]

@@ -22,6 +22,14 @@ from crowdia.stages.align.stars import find_stars
 
 log = logging.getLogger(__name__)
 
+#: If each frame has this many sources where both overlap, some must match.
+WITNESSES = 4
+#: Stars leave frames on the grid that their headers share if they are within three residuals of
+#: it, but between these limits [px].
+SAME_GRID = (0.05, 0.5)
+#: The degree up to which a warp follows the distortion of a WCS.
+HIGHEST_DEGREE = 5
+
 
 class Transform:
     """The map from a frame's pixels to a reference's, as `register` finds it.
@@ -97,7 +105,7 @@ def register(frame: Frame, reference: Frame, *, config: ConfigLike = None) -> Tr
     """Find the transform from the pixels of `frame` to those of `reference`.
 
     Any shift, rotation, scale and parity is found from the stars. The transform is affine, or a
-    polynomial where the residuals call for one. If both headers have a WCS, one star is enough.
+    polynomial where the residuals call for one. If both headers have a WCS, no star is needed.
 
     Parameters
     ----------
@@ -113,13 +121,13 @@ def register(frame: Frame, reference: Frame, *, config: ConfigLike = None) -> Tr
     Raises
     ------
     FitError
-        If there are too few stars, or no pattern common to both.
+        If there are too few stars and no WCS, or no pattern common to both.
     """
     settings = load_config(config).registration
     pair = require_frame(frame, "the frame"), require_frame(reference, "the reference")
     own, other = (cards.wcs_of(meta_of(one).cards) for one in pair)
     stars, known = (find_stars(one, settings.stars) for one in pair)
-    transform = Transform(match(stars, known, settings.max_degree, own, other))
+    transform = Transform(place(stars, known, settings.max_degree, own, other))
     transform._from_shape = frame.shape
     return transform
 
@@ -127,23 +135,101 @@ def register(frame: Frame, reference: Frame, *, config: ConfigLike = None) -> Tr
 def match(
     stars: Stars, known: Stars, max_degree: int, own_wcs: str = "", known_wcs: str = ""
 ) -> Warp:
-    """The warp between two lists of stars. The headers' WCS is a hint where patterns fail."""
+    """The warp between two lists of stars. The headers' WCS is a hint where stars are few."""
+    found, failure = None, FitError()
     try:
         found = _core.register(stars, known, max_degree, None)
-    except FitError:
-        own, other = sky.wcs(own_wcs), sky.wcs(known_wcs)
-        if own is None or other is None:
-            raise
-        hint = affine(lambda at: sky.to_pixels(own, sky.to_sky(other, at)), known.shape)
-        if not np.all(np.isfinite(hint.coefficients)):
-            raise
-        found = _core.register(stars, known, max_degree, hint)
+    except FitError as error:
+        failure = error
+    if found is None or found.stars < _core.AFFINE_STARS:
+        hint = through_sky(own_wcs, stars.shape, known_wcs, known.shape)
+        found = _core.register(stars, known, max_degree, hint) if hint else found
+    if found is None:
+        raise failure
+    same = known_wcs and (own_wcs, stars.shape) == (known_wcs, known.shape)
+    if same and found.stars < _core.FEW_STARS:
+        found = _unmoved(found)
     return replace(found, wcs=known_wcs)
+
+
+def place(
+    stars: Stars, known: Stars, max_degree: int, own_wcs: str = "", known_wcs: str = ""
+) -> Warp:
+    """As `match`. If there are too few stars to say otherwise, the WCS alone is believed, and
+    frames of one shape without any are taken to be shifted at most."""
+    try:
+        return match(stars, known, max_degree, own_wcs, known_wcs)
+    except FitError:
+        warp = through_sky(own_wcs, stars.shape, known_wcs, known.shape)
+        if warp is None:
+            if stars.shape != known.shape or min(len(stars), len(known)) >= WITNESSES:
+                raise
+            found = _core.register(stars, known, 1, affine(lambda at: at, known.shape))
+            return replace(found, wcs=known_wcs)
+        seen = inside(to_reference(warp, stars.positions), known.shape).sum()
+        shown = inside(to_frame(warp, known.positions), stars.shape).sum()
+        if min(seen, shown) >= WITNESSES or not overlap(warp, stars.shape):
+            raise
+        return replace(warp, wcs=known_wcs)
+
+
+def _unmoved(found: Warp) -> Warp:
+    """For frames whose headers give one grid: that grid, unless the stars plainly lie elsewhere."""
+    points, same = probes(found.shape, 3), affine(lambda at: at, found.shape)
+    apart = np.sqrt(np.mean(np.sum((to_frame(found, points) - points) ** 2, axis=1)))
+    agree = apart < min(max(3 * found.residual, SAME_GRID[0]), SAME_GRID[1])
+    return replace(found, coefficients=same.coefficients) if agree else found
+
+
+def through_sky(own_wcs: str, own_shape: Shape, wcs: str, shape: Shape) -> Warp | None:
+    """The warp of a frame onto a grid that their WCSs give, if both have one."""
+    own, other = sky.wcs(own_wcs), sky.wcs(wcs)
+    if own is None or other is None:
+        return None
+
+    def in_frame(at: Floats) -> Floats:
+        return sky.to_pixels(own, sky.to_sky(other, at))
+
+    warp, points = affine(in_frame, shape), probes(shape, 24)
+    if not np.all(np.isfinite(warp.coefficients)):
+        return None
+    # Distortion means nothing far from the frame.
+    wanted = in_frame(points)
+    near = inside(wanted, own_shape, -0.1 * max(own_shape))
+    if near.mean() < 0.25:
+        return warp
+    return fitted_warp(points[near], wanted[near], shape)
+
+
+def fitted_warp(points: Floats, in_frame: Floats, shape: Shape) -> Warp:
+    """The polynomial of the lowest degree that takes `points` of the grid to the frame's."""
+    u, v = (2 * (points + 0.5) / shape[::-1] - 1).T
+    for degree in range(1, HIGHEST_DEGREE + 1):
+        terms = [u ** (total - j) * v**j for total in range(degree + 1) for j in range(total + 1)]
+        solution = np.linalg.lstsq(design := np.column_stack(terms), in_frame)[0]
+        if np.abs(design @ solution - in_frame).max() < sky.CLOSE:
+            break
+    return Warp(solution.T.tolist(), shape)
+
+
+def overlap(warp: Warp, shape: Shape, cells: int = 16) -> float:
+    """The share of a frame of `shape` that is on the grid, or of the grid that is on the frame."""
+    covered = inside(to_frame(warp, probes(warp.shape, cells)), shape)
+    on_grid = inside(to_reference(warp, probes(shape, cells)), warp.shape)
+    return float(max(covered.mean(), on_grid.mean()))
+
+
+def scale_of(warp: Warp) -> float:
+    """The side of a pixel of the grid, in the frame's pixels."""
+    centre, right, top = to_frame(warp, probes(warp.shape, 1) + np.array([[0, 0], [1, 0], [0, 1]]))
+    return float(np.sqrt(abs(np.linalg.det([right - centre, top - centre]))))
 
 
 @needing_memory()
 def resample(frame: Frame, transform: Transform) -> Frame:
     """Interpolate `frame` onto the reference's grid, through 16 pixels for each.
+
+    A frame with much finer pixels is averaged instead, so that nothing is aliased.
 
     Parameters
     ----------
@@ -169,10 +255,10 @@ def resample(frame: Frame, transform: Transform) -> Frame:
     return warped(frame, transform._warp)
 
 
-def warped(frame: Frame, warp: Warp) -> Frame:
-    """As `resample`."""
+def warped(frame: Frame, warp: Warp, blur: float = 0.0) -> Frame:
+    """As `resample`. With `blur`, a sigma in the grid's pixels, the frame is averaged."""
     text = cards.with_wcs(meta_of(frame).cards, warp.wcs)
-    planes = _core.resample(frame, warp)
+    planes = _core.average(frame, warp, blur) if blur else _core.resample(frame, warp)
     return derived(frame, planes, "resample", cards=text, transform=warp.coefficients)
 
 

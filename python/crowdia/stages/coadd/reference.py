@@ -51,20 +51,26 @@ class Reference:
 
 
 def choose(
-    seeing: Floats, depth: Floats, covers: NDArray[np.bool_], settings: Settings
+    seeing: Floats,
+    depth: Floats,
+    covers: NDArray[np.bool_],
+    settings: Settings,
+    named: bool = False,
 ) -> tuple[list[int], list[int]]:
     """The numbers of the frames to stack, best first, and of those that only fill its gaps.
 
     `depth` is a frame's signal over its noise, and `covers` says which cells of the grid it has.
+    Frames that the user has `named` need not leave any others to be compared with them.
     """
     deep = depth >= SHALLOW * np.median(depth)
     order = np.lexsort((seeing, ~deep)).tolist()
     # At least a quarter of the frames, but 3 to 8; and never more than half, or than is set.
-    fewest = min(max(min(3, len(order) // 2), min(len(order) // 4, 8), 1), settings.max_frames)
+    half = len(order) if named else len(order) // 2
+    fewest = min(max(min(3, half), min(half // 2, 8), 1), settings.max_frames)
     # More are taken while they are nearly as sharp as the third best.
     limit = (1 + settings.seeing_tolerance) * seeing[order[min(2, fewest - 1)]]
     sharp = int(np.sum(deep & (seeing <= limit)))
-    most = max(min(settings.max_frames, len(order) // 2), 1)
+    most = max(min(settings.max_frames, half), 1)
     main = order[: min(max(sharp, fewest), most)]
     # The first frame sets the flux scale of the others, so it must be one that covers much.
     widest = covers[main].sum(axis=1).max()
@@ -89,10 +95,11 @@ def build(
     config: Config,
 ) -> Reference:
     """As `draft`, but finished, and with its stars and its PSF."""
-    frame = draft(store, frames, seeing, main, stars, config, finished=True)
+    return with_stars(draft(store, frames, seeing, main, stars, config, finished=True))
+
+
+def with_stars(frame: Frame) -> Reference:
     found = find_stars(frame, PSF_STARS)
-    if not len(found):
-        raise FitError("the reference has no stars")
     return Reference(frame, found, measure_psf(frame, found, empirical=True, of_reference=True))
 
 
@@ -152,7 +159,7 @@ def _without_seams(
     The mean of those differences, at any place, is what the stack lacks there.
     """
     # The frames are alike, so the plain basis serves.
-    kernel = config.kernel.model_copy(update={"basis": "gaussian"})
+    kernel = config.kernel.model_copy(update={"basis": "gaussian", "flux_scale": None})
     subtractor = PreparedReference(mean, Config(kernel=kernel))
     with frames.empty() as differences:
         for frame, widths in zip(frames, seeing, strict=True):

@@ -11,12 +11,25 @@ from crowdia.records import Psf, Stars
 DEGREE = 2
 #: The Moffat beta that is assumed for a frame without stars.
 USUAL_BETA = 3.0
+#: A field is crowded from this many listed sources in a square FWHM on.
+CROWDED = 0.01
+
+
+def few_stars(frame: Frame, sources: Stars) -> Stars | None:
+    """The point sources among the `sources`, if they are too few to outvote galaxies and blends."""
+    if len(sources) * sources.fwhm**2 > CROWDED * frame.data.size:
+        return None
+    points = _core.point_sources(frame, sources)
+    return points if len(points) < _core.FEW_STARS else None
 
 
 def measure_psf(frame: Frame, stars: Stars, *, empirical: bool, of_reference: bool) -> Psf:
     """The PSF of the brightest `stars`. Without any it is a round Moffat of the usual width."""
+    points = few_stars(frame, stars)
     try:
-        return _core.measure_psf(frame, stars, DEGREE if empirical else None, of_reference)
+        return _core.measure_psf(
+            frame, stars if points is None else points, DEGREE if empirical else None, of_reference
+        )
     except FitError:
         moffat = _core.round_moffat(stars.fwhm, USUAL_BETA)
         return Psf(moffat, np.zeros((1, 1, 1), np.float32), frame.shape, of_reference)

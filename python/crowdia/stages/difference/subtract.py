@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -154,6 +155,13 @@ def with_frame(difference: Difference, frame: Frame) -> Difference:
     changed = copy(difference)
     changed.frame = frame
     return changed
+
+
+def emptied(difference: Difference, reference: Frame) -> Difference:
+    """A difference of zeros with the same kernel, and with the noise of the reference alone."""
+    noise = DifferenceNoise(0.0, _core.smoothing(reference), 0.0, 0.0)
+    frame = derived(reference, replace(planes_of(reference), data=np.zeros_like(reference.data)))
+    return Difference(frame, difference.flux_scale, difference._kernel, noise, difference._find_psf)
 
 
 class PreparedReference:

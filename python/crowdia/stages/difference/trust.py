@@ -20,6 +20,8 @@ POOR, UNMATCHED = 0.4, 0.8
 #: A flux scale this factor from the ratio of the stars' own fluxes is absurd. Those fluxes are
 #: from a fitted profile, which can miss half of a ring or of a trail.
 ABSURD = 5.0
+#: With this many stars, two can outvote a variable.
+VOTERS = 3
 #: Errors that are off by more than this factor draw a warning.
 SCATTER = 1.6
 #: Narrower stars change their shape with their place in a pixel, which no kernel follows [px].
@@ -82,4 +84,4 @@ def _flux_ratio(own: Stars, known: Stars) -> float:
     distances = np.linalg.norm(own.positions[:, None] - known.positions, axis=2)
     paired = distances.min(axis=1) < max(own.fwhm, known.fwhm)
     ratios = own.flux[paired] / known.flux[distances.argmin(axis=1)[paired]]
-    return float(np.median(ratios)) if len(ratios) >= 3 else np.nan
+    return float(np.median(ratios)) if len(ratios) >= VOTERS else np.nan

@@ -134,3 +134,34 @@ def star_fractions(flux: Floats, root: Floats, light: Floats) -> Floats:
     of_epochs = costs[allowed][:, constant[best] > varying].sum(axis=1) + prior[:, None]
     chosen = of_epochs.argmin(axis=0)
     return np.where(chosen > 0, FRACTIONS[chosen], 0.0)
+
+
+def mean_of(flux: Floats, root: Floats) -> tuple[Floats, Floats]:
+    """Each row's weighted mean and its variance. Both are NaN without weight."""
+    total = np.sum(root**2, axis=1)
+    variance = 1 / np.where(total > 0, total, np.nan)
+    return np.sum(root**2 * flux, axis=1) * variance, variance
+
+
+def template_factor(mean: Floats, variance: Floats, root: Floats, light: Floats) -> float:
+    """How many times its errors a template scatters, from the `mean` of the differences at places
+    without starlight. `root` is the inverse of its own error there. It is at least one."""
+    good = np.isfinite(mean) & (root > 0)
+    if not good.any():
+        return 1.0
+    good &= light * root <= max(np.median((light * root)[good]), BRIGHT / 2)
+    excess = (mean**2 / MEDIAN_CHI2 - variance)[good] * root[good] ** 2
+    return float(np.sqrt(max(np.median(excess), 1)))
+
+
+def template_fraction(mean: Floats, variance: Floats, root: Floats, light: Floats) -> float:
+    """The share of their light by which sources differ from a template, as those of unlike colours
+    do between two bands. It is a median, in which the bright ones count alike."""
+    good = np.isfinite(mean) & (root > 0) & (light > 0)
+    if not good.any():
+        return 0.0
+    noise = (variance[good] + root[good] ** -2.0) / light[good] ** 2
+    shares = (mean / light)[good] ** 2 / MEDIAN_CHI2 - noise
+    order, weights = np.argsort(shares), 1 / (noise + BRIGHT**-2.0)
+    rank = np.searchsorted(np.cumsum(weights[order]), 0.5 * weights.sum())
+    return float(np.sqrt(max(shares[order][rank], 0)))

@@ -6,6 +6,7 @@ rust/core/src/photometry/errors.rs.
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +17,14 @@ from crowdia.records import Epochs, Floats, Points
 
 def tests_of(epochs: Epochs) -> _core.Tests:
     """The tests of variability that these epochs allow. Their templates take a while to make."""
-    return _tests(tuple((one.dtype.str, one.tobytes()) for one in vars(epochs).values()))
+    *arrays, anchors = vars(epochs).values()
+    return _tests(tuple((one.dtype.str, one.tobytes()) for one in arrays), anchors)
 
 
 @lru_cache(maxsize=1)
-def _tests(arrays: tuple[tuple[str, bytes], ...]) -> _core.Tests:
-    return _core.Tests(Epochs(*(np.frombuffer(data, kind) for kind, data in arrays)))
+def _tests(arrays: tuple[tuple[str, bytes], ...], anchors: int) -> _core.Tests:
+    values: list[Any] = [*(np.frombuffer(data, kind) for kind, data in arrays), anchors]
+    return _core.Tests(Epochs(*values))
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,15 @@ class Curves:
     def error(self) -> Floats:
         """Each point's ``flux_err``: that of its fit, with its epoch's measured excess."""
         return self.weighted.flux_err
+
+    def whole_error(self) -> Floats:
+        """Of the observed points: `error`, with the noise of their filter's template."""
+        epochs, error = self.epochs, self.error[:, : self.epochs.observed].copy()
+        for anchor in range(epochs.observed, len(epochs.mjd)):
+            noise = np.hypot(self.points.error[:, anchor, None], epochs.added[anchor])
+            own = epochs.band[: epochs.observed] == epochs.band[anchor]
+            error[:, own] = np.hypot(error[:, own], np.nan_to_num(noise))
+        return error
 
     @cached_property
     def pulls(self) -> Floats:

@@ -9,7 +9,14 @@ from crowdia.flags import PointFlag
 from crowdia.records import Floats, MapNotes, Maps
 from crowdia.stages.coadd.reference import Reference
 from crowdia.stages.difference.subtract import Difference, record_of
-from crowdia.stages.photometry.excess import Excess, faint_factors, star_fractions
+from crowdia.stages.photometry.excess import (
+    Excess,
+    faint_factors,
+    mean_of,
+    star_fractions,
+    template_factor,
+    template_fraction,
+)
 from crowdia.stages.photometry.measure import measure_points, point_flags
 
 #: The most epochs that are stored together.
@@ -58,13 +65,33 @@ def filter_epochs(
 
 def measure_excess(notes: list[MapNotes]) -> list[Excess]:
     """That of each epoch of these blocks, which are of one reference."""
-    places, on_stars, stars = (
-        np.concatenate([getattr(one, name) for one in notes], axis=-1, dtype=float)
-        for name in ("places", "on_stars", "stars")
-    )
+    places, on_stars, stars = _joined(notes)
     factors = faint_factors(places[0], places[1], notes[0].place_light.astype(float))
     fractions = (
         star_fractions(flux, root / np.maximum(factors, 1), notes[0].star_light.astype(float))
         for flux, root in (stars, on_stars)
     )
     return [Excess(*row) for row in np.column_stack([factors, *fractions]).tolist()]
+
+
+def shared_excess(anchor: MapNotes, notes: list[MapNotes], known: list[Excess]) -> Excess:
+    """That of a template, from what the epochs of these blocks leave on average."""
+    factors = np.maximum([one.factor for one in known], 1)
+    light = anchor.place_light.astype(float), anchor.star_light.astype(float)
+    (places, on_stars, stars), own = (
+        [mean_of(flux, root / factors) for flux, root in _joined(notes)],
+        [root[:, 0] for _, root in _joined([anchor])],
+    )
+    factor = template_factor(*places, own[0], light[0])
+    return Excess(
+        factor,
+        template_fraction(*stars, own[2] / factor, light[1]),
+        template_fraction(*on_stars, own[1] / factor, light[1]),
+    )
+
+
+def _joined(notes: list[MapNotes]) -> list[Floats]:
+    return [
+        np.concatenate([getattr(one, name) for one in notes], axis=-1, dtype=float)
+        for name in ("places", "on_stars", "stars")
+    ]

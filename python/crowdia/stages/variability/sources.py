@@ -118,7 +118,7 @@ class Judge:
         }
 
     def artefacts(self, columns: Columns) -> NDArray[np.int32]:
-        return artefact_flags(columns, self.cuts, self.threshold, len(self.epochs.mjd))
+        return artefact_flags(columns, self.cuts, self.threshold, self.epochs.observed)
 
     def flags_of_one_more(
         self, columns: Columns, peaks: Peaks, census: Census

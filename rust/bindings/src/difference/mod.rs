@@ -132,6 +132,12 @@ impl Subtractor {
 }
 
 #[pyfunction]
+pub fn smoothing(py: Python, frame: PyFrame) -> PyResult<f32> {
+    let frame = frame.get()?;
+    run(py, || Ok(crowdia_core::difference::noise::smoothing(&frame)))
+}
+
+#[pyfunction]
 pub fn divide_stars<'py>(
     frame: PyFrame<'py>,
     cells: PyReadonlyArray2<f32>,

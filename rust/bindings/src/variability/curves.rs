@@ -26,6 +26,7 @@ pub struct PyEpochs<'py> {
     error: Vec<f64>,
     added: Vec<f64>,
     fraction: Vec<f64>,
+    anchors: usize,
 }
 
 #[pyclass(frozen, module = "crowdia._core")]
@@ -35,7 +36,7 @@ pub struct Tests(pub Arc<curve::Epochs>);
 impl Tests {
     #[new]
     fn new(py: Python, epochs: PyEpochs) -> PyResult<Self> {
-        let PyEpochs { band, mjd, fwhm, poor, error, added, fraction } = epochs;
+        let PyEpochs { band, mjd, fwhm, poor, error, added, fraction, anchors } = epochs;
         let poor = poor.as_array();
         let lengths = [&mjd, &fwhm, &error, &added, &fraction].map(Vec::len);
         if lengths != [band.len(); 5] || poor.len() != band.len() {
@@ -48,6 +49,7 @@ impl Tests {
             poor: poor[i],
             error: error[i],
             errors: ErrorModel { added: added[i], fraction: fraction[i] },
+            anchor: i + anchors >= band.len(),
         };
         let list = (0..band.len()).map(epoch).collect();
         run(py, || Ok(Self(Arc::new(curve::Epochs::new(list)?))))

@@ -5,6 +5,7 @@ use num_traits::Float;
 use pulp::{Simd, WithSimd};
 use rayon::prelude::*;
 
+use crate::align::average::average;
 use crate::align::register::Transform;
 use crate::difference::noise::{covariances, smoothing};
 use crate::flags::{ESTIMATED, OUTSIDE};
@@ -64,6 +65,9 @@ pub fn shifted(image: ArrayView2<f32>, x: f64, y: f64, shape: (usize, usize)) ->
     let rows: Vec<&[f32]> = down.chunks(width).map(|row| &row[..shape.1]).collect();
     Array2::from_shape_vec(shape, rows.concat()).expect("the length is that of the shape")
 }
+
+/// From this ratio of the pixels' areas on, interpolation would use under half of the signal.
+const COARSER: f64 = 1.9;
 
 /// The widest vector has this many lanes. Lines are longer by that, so whole vectors always fit.
 const SPARE: usize = 16;
@@ -330,7 +334,11 @@ fn correlated_gain(smoothing: f32, transform: &Transform) -> f32 {
 /// The frame on the reference's grid, scaled by the ratio of the pixel areas so that flux is kept.
 ///
 /// The ratio is that at the centre: a flat field has already evened out the areas within a frame.
+/// Onto a much coarser grid it is an [`average`].
 pub fn resample(frame: &Frame, transform: &Transform) -> Frame<'static> {
+    if transform.pixel_area() > COARSER {
+        return average(frame, transform, 0.0);
+    }
     let Slices { data, error, white, mask } = frame.slices();
     let dim = (frame.dim().0 as isize, frame.dim().1 as isize);
     let source = Source { data, error, white, mask, dim };

@@ -12,7 +12,15 @@ use crate::error::{Error, Result};
 use crate::numeric::linalg::LeastSquares;
 use crate::numeric::polynomial::{monomials, term_count};
 use crate::numeric::stats::median_of;
-use pattern::{Similarity, TOLERANCE, correspond, correspond_brightest, correspond_shifted};
+use pattern::{
+    Similarity, TOLERANCE, correspond, correspond_brightest, correspond_in_place,
+    correspond_shifted,
+};
+
+/// The fewest stars for an affine transform.
+pub const AFFINE: usize = 6;
+/// Fewer leave a hint its rotation and scale, if they follow it to this many pixels.
+const AGREEMENT: f64 = 0.1;
 
 #[derive(Debug, Clone)]
 pub struct Registration {
@@ -30,7 +38,8 @@ pub struct Registration {
 /// It is affine, or a polynomial up to `max_degree` if the residuals call for one. With fewer
 /// than six stars it is a similarity, and with fewer than three a shift of `hint`.
 ///
-/// `hint` is a transform that may be off by a shift. It serves where the patterns do not match.
+/// `hint` is a transform that may be off by a shift. It serves where the patterns do not match,
+/// and where a few stars agree with it.
 pub fn register(
     frame: &[Star],
     frame_dim: (usize, usize),
@@ -53,32 +62,29 @@ pub fn register(
     let mut numbers = (correspond(&from, &to, area))
         .or_else(|| correspond_shifted(&moved(), &to, area, hint.is_some()))
         .or_else(|| correspond_brightest(&from, &to, area))
+        .or_else(|| hint.and_then(|_| correspond_in_place(&moved(), &to, area)))
         .ok_or_else(no_match)?;
     let ratio = |numbers: &[(usize, usize)]| {
         median_of(numbers.iter().map(|&(i, j)| frame[j].flux / reference[i].flux))
     };
-    if numbers.len() < 3 {
-        let (i, j) = numbers[0];
-        let [dx, dy] = [0, 1].map(|axis| to[j][axis] - guess.to_frame(from[i])[axis]);
-        let transform = guess.moved(dx, dy);
-        let misses = numbers.iter().map(|&(i, j)| distance(transform.to_frame(from[i]), to[j]));
-        return Ok(Registration {
-            residual: misses.fold(0.0, f64::max),
-            stars: numbers.len(),
-            flux_ratio: ratio(&numbers),
-            transform,
-        });
-    }
-    let index = Index::new(&to);
-    // Each fit predicts positions further from the first triangle, so the next pairs more stars.
-    for round in 1.. {
+    let pairs = |numbers: &[(usize, usize)]| -> Vec<Pair> {
         let pair = |&(i, j): &(usize, usize)| Pair {
             from: from[i],
             to: to[j],
             variance: reference[i].position_error.powi(2) + frame[j].position_error.powi(2),
         };
-        let fit = best_fit(&numbers.iter().map(pair).collect::<Vec<_>>(), grid, max_degree)
-            .ok_or_else(no_match)?;
+        numbers.iter().map(pair).collect()
+    };
+    if numbers.len() < if hint.is_some() { AFFINE } else { 3 } {
+        let shifted = shift_of(guess, &pairs(&numbers));
+        if numbers.len() < 3 || shifted.residual < AGREEMENT {
+            return Ok(Registration { flux_ratio: ratio(&numbers), ..shifted });
+        }
+    }
+    let index = Index::new(&to);
+    // Each fit predicts positions further from the first triangle, so the next pairs more stars.
+    for round in 1.. {
+        let fit = best_fit(&pairs(&numbers), grid, max_degree).ok_or_else(no_match)?;
         let next = index.pair(from.iter().map(|&point| fit.transform.to_frame(point)), TOLERANCE);
         if next == numbers || round == 8 {
             return Ok(Registration { flux_ratio: ratio(&numbers), ..fit });
@@ -99,6 +105,19 @@ impl Pair {
     fn miss(&self, transform: &Transform) -> f64 {
         distance(transform.to_frame(self.from), self.to)
     }
+}
+
+/// `guess`, moved by the weighted mean of what it misses.
+fn shift_of(guess: &Transform, pairs: &[Pair]) -> Registration {
+    let mean = |value: &dyn Fn(&Pair) -> f64| {
+        let weight = |pair: &Pair| (pair.variance + 1e-4).recip();
+        pairs.iter().map(|pair| weight(pair) * value(pair)).sum::<f64>()
+            / pairs.iter().map(weight).sum::<f64>()
+    };
+    let [dx, dy] = [0, 1].map(|axis| mean(&|pair| pair.to[axis] - guess.to_frame(pair.from)[axis]));
+    let transform = guess.moved(dx, dy);
+    let residual = mean(&|pair| pair.miss(&transform).powi(2)).sqrt();
+    Registration { transform, stars: pairs.len(), residual, flux_ratio: f64::NAN }
 }
 
 /// Raises the degree while the scatter falls by more than the new terms explain (Schwarz's
@@ -157,7 +176,7 @@ fn fit(pairs: &[Pair], weights: &[f64], grid: (usize, usize), degree: usize) -> 
     let used = || pairs.iter().zip(weights).filter(|&(_, &weight)| weight > 0.0);
     match used().count() {
         0..3 => None,
-        3..6 => {
+        3..AFFINE => {
             let all: Vec<_> = pairs.iter().map(|pair| (pair.from, pair.to)).collect();
             let similarity = Similarity::fit(&all)
                 .refit(&used().map(|(pair, _)| (pair.from, pair.to)).collect::<Vec<_>>());

@@ -124,9 +124,7 @@ pub fn correspond(reference: &[Point], frame: &[Point], area: f64) -> Option<Vec
             // ring out to 8 tolerances around each star, whose area is 63 times that of a match.
             let close =
                 moved().map(|point| index.within(point, 8.0 * TOLERANCE).count()).sum::<usize>();
-            let even =
-                (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2)
-                    / area;
+            let even = expected_pairs(reference, frame, area);
             let expected = even.max(close.saturating_sub(pairs.len()) as f64 / 63.0);
             let log_chance =
                 log_poisson_tail(pairs.len().saturating_sub(3), expected) + similarity.log_chance();
@@ -172,8 +170,7 @@ pub fn correspond_shifted(
     let index = Index::new(frame);
     let [some, others] = [reference, frame].map(|points| &points[..points.len().min(BRIGHTEST)]);
     let shifts = some.iter().flat_map(|a| others.iter().map(move |b| [b[0] - a[0], b[1] - a[1]]));
-    let expected =
-        (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2) / area;
+    let expected = expected_pairs(reference, frame, area);
     let judge = |[dx, dy]: Point| {
         let pairs = index.pair(reference.iter().map(|&[x, y]| [x + dx, y + dy]), TOLERANCE);
         // The share of random shifts that would be as small as this one.
@@ -184,6 +181,24 @@ pub fn correspond_shifted(
     let (log_chance, pairs) = shifts.map(judge).min_by(|a, b| a.0.total_cmp(&b.0))?;
     let needed = if expected < 0.005 { 0.02f64 } else { 1e-8 };
     (log_chance < needed.ln() && !pairs.is_empty()).then_some(pairs)
+}
+
+/// As [`correspond`], for lists of which some stars lie on each other as they are.
+pub fn correspond_in_place(
+    reference: &[Point],
+    frame: &[Point],
+    area: f64,
+) -> Option<Vec<(usize, usize)>> {
+    const CHANCE: f64 = 1e-3;
+    let pairs = Index::new(frame).pair(reference.iter().copied(), TOLERANCE);
+    let expected = expected_pairs(reference, frame, area);
+    // Where there are many stars, a true match has had its pattern.
+    (expected < 1.0 && log_poisson_tail(pairs.len(), expected) < CHANCE.ln()).then_some(pairs)
+}
+
+/// The pairs that chance makes of two lists that are spread evenly over an `area`.
+fn expected_pairs(reference: &[Point], frame: &[Point], area: f64) -> f64 {
+    (reference.len() * frame.len()) as f64 * std::f64::consts::PI * TOLERANCE.powi(2) / area
 }
 
 /// Chernoff's bound on the logarithm of the chance of `count` or more events.

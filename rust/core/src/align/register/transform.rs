@@ -133,7 +133,8 @@ impl Transform {
         [0.5 * (self.grid.1 as f64 - 1.0), 0.5 * (self.grid.0 as f64 - 1.0)]
     }
 
-    fn jacobian(&self, [x, y]: Point) -> [[f64; 2]; 2] {
+    /// The derivatives of the frame's x, and of its y, by the reference's x and y.
+    pub fn jacobian(&self, [x, y]: Point) -> [[f64; 2]; 2] {
         let [right, left, top, bottom] =
             [[x + 0.5, y], [x - 0.5, y], [x, y + 0.5], [x, y - 0.5]].map(|p| self.to_frame(p));
         [0, 1].map(|i| [right[i] - left[i], top[i] - bottom[i]])

@@ -3,12 +3,17 @@
 use ndarray::Array2;
 use rayon::prelude::*;
 
+use super::galaxies::{FEW, has_halo};
 use super::peaks::{spread_out, starlike};
 use super::seeing::{ALIKE, Source, Widths, seeing};
 use super::{Star, StarList};
+use crate::align::register::Point;
 use crate::frame::{Frame, Window, nearest_pixel};
-use crate::numeric::fit::{Gaussian, least_squares, samples};
-use crate::numeric::stats::median_of;
+use crate::numeric::fit::{Gaussian, Shape, least_squares, samples};
+use crate::numeric::stats::{median_of, weighted_median};
+
+/// The FWHM of a well sampled star, in pixels.
+const SAMPLED: f64 = 2.0;
 
 /// Up to about `most` of the `peaks`, as far as they are as wide as the seeing.
 pub fn find(frame: &Frame, peaks: &[([usize; 2], f32)], most: usize) -> StarList {
@@ -17,7 +22,7 @@ pub fn find(frame: &Frame, peaks: &[([usize; 2], f32)], most: usize) -> StarList
     let mut sources: Vec<Source> =
         peaks.par_iter().filter_map(|&at| centre(frame, at, floor)).collect();
     sources.sort_by(|a, b| b.0.flux.total_cmp(&a.0.flux));
-    let Some(Widths { stars: (major, minor), usual }) = seeing(&sources) else {
+    let Some(Widths { stars: (major, minor), usual }) = widths(frame, &sources) else {
         return StarList::default();
     };
     let mut kept: Vec<Star> = Vec::with_capacity(sources.len());
@@ -36,6 +41,50 @@ pub fn find(frame: &Frame, peaks: &[([usize; 2], f32)], most: usize) -> StarList
         }
     }
     StarList { stars: kept, seeing: Some((major, minor)) }
+}
+
+/// Among few sources, a galaxy has no vote. Without a star the seeing is unknown, and is taken as
+/// half of the sharpest galaxy's width: then no star is mistaken for a cosmic ray.
+fn widths(frame: &Frame, sources: &[Source]) -> Option<Widths> {
+    if sources.len() >= FEW {
+        return seeing(sources, false);
+    }
+    let (galaxies, others): (Vec<Source>, Vec<Source>) =
+        sources.iter().partition(|(star, _)| has_halo(frame, [star.x, star.y], star.major));
+    seeing(&others, true).or_else(|| {
+        let Widths { usual, .. } = seeing(&galaxies, true)?;
+        let sharpest = galaxies.iter().map(|(star, _)| star.minor).fold(usual, f64::min);
+        let guess = (0.5 * sharpest).max(sharpest.min(SAMPLED));
+        Some(Widths { stars: (guess, guess), usual })
+    })
+}
+
+/// Along the direction in which the frame is most sharper than the reference: the variance of a
+/// Gaussian that it lacks, and the ratio of their widths. Variances add, so any source will do.
+pub fn sharper_by(frame: &Frame, reference: &Frame, positions: &[Point]) -> Option<(f64, f64)> {
+    const MOST: usize = 15;
+    let images = [frame.view(), reference.view()].map(|image| (image.error_floor(), image));
+    let both = |&[x, y]: &Point| {
+        let [own, other] = images.each_ref().map(|(floor, image)| {
+            let at = nearest_pixel(x, y, image.dim())?;
+            let (star, Shape { xx, xy, yy }) = centre(image, at, *floor)?;
+            let covariance = [yy, -xy, xx].map(|term| 0.5 * term / (xx * yy - xy * xy));
+            Some((covariance, star.position_error.powi(2)))
+        });
+        let ((own, first), (other, second)) = (own?, other?);
+        Some((own, other, (first + second + 1e-4).recip()))
+    };
+    let pairs: Vec<_> = positions.iter().filter_map(both).take(MOST).collect();
+    let [own, other] = [0, 1].map(|side| {
+        let term = |i: usize| pairs.iter().map(|p| ([p.0, p.1][side][i], p.2)).collect();
+        [0, 1, 2].map(|i| weighted_median(term(i)))
+    });
+    let gained = |i: usize| weighted_median(pairs.iter().map(|p| (p.0[i] - p.1[i], p.2)).collect());
+    let [xx, xy, yy] = [0, 1, 2].map(gained);
+    let lack = (0.5 * (xx - yy)).hypot(xy) - 0.5 * (xx + yy);
+    let (sin, cos) = (0.5 * (-2.0 * xy).atan2(yy - xx)).sin_cos();
+    let along = |[xx, xy, yy]: [f64; 3]| xx * cos * cos + 2.0 * xy * sin * cos + yy * sin * sin;
+    (lack > 0.0).then(|| (lack, (along(own) / along(other)).sqrt()))
 }
 
 fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Source> {

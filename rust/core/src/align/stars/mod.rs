@@ -6,6 +6,7 @@
 
 mod blobs;
 mod extent;
+mod galaxies;
 mod gaussians;
 mod growth;
 mod matching;
@@ -14,6 +15,8 @@ mod seeing;
 mod template;
 
 pub use extent::Extent;
+pub use galaxies::{FEW, point_sources};
+pub use gaussians::sharper_by;
 pub(crate) use peaks::peaks;
 pub(crate) use template::Template;
 

@@ -25,8 +25,8 @@ pub struct Widths {
 }
 
 /// Those of the largest group of bright sources that look alike, unless a
-/// brighter group is sharper.
-pub fn seeing(sources: &[Source]) -> Option<Widths> {
+/// brighter group is sharper. Among `few` sources, one or two may be such a group.
+pub fn seeing(sources: &[Source], few: bool) -> Option<Widths> {
     let sources = &sources[..sources.len().min(200)];
     let is_narrow = |source: &&Source| source.0.minor < UNDERSAMPLED;
     let spans: Vec<[f64; 4]> = sources.iter().map(|source| spans(&source.1)).collect();
@@ -55,13 +55,22 @@ pub fn seeing(sources: &[Source]) -> Option<Widths> {
     let largest = others.iter().max_by_key(|group| group.len()).cloned().unwrap_or_default();
     // Blends of unresolved stars can outnumber the real ones, but are longer and fainter.
     let (length, flux) = (widths(&largest).0, third(&largest));
+    // A cosmic ray is far narrower than the other sources, or longer for its width.
+    let could_be_stars = |(major, minor): (f64, f64)| {
+        let breadth = widths(&largest).1;
+        minor > (0.5 * breadth).max(1.2 * UNDERSAMPLED)
+            && major / minor < ALIKE.exp() * length / breadth
+    };
+    let faintest = |group: &[&Star]| match group {
+        [.., last] if few && group.len() < 3 && could_be_stars(widths(group)) => last.flux,
+        _ => third(group),
+    };
     let outshines =
-        |group: &Vec<&Star>| third(group) > flux && widths(group).0 < length * (-ALIKE).exp();
-    let wide = others
-        .into_iter()
-        .filter(outshines)
-        .max_by(|a, b| third(a).total_cmp(&third(b)))
-        .unwrap_or(largest);
+        |group: &Vec<&Star>| faintest(group) > flux && widths(group).0 < length * (-ALIKE).exp();
+    let wide = (others.iter().filter(|group| outshines(group)))
+        .max_by(|a, b| faintest(a).total_cmp(&faintest(b)))
+        .unwrap_or(&largest)
+        .clone();
     let all_narrow = sources.iter().filter(is_narrow).count();
     // Cosmic rays can outnumber the stars of a long exposure, but they are faint. So the narrow
     // group is taken for stars only if its third brightest outshines that of the wide group, which

@@ -4,6 +4,7 @@ use ndarray::{Array2, s};
 
 use super::blobs::{Blob, blobs};
 use super::extent::{BODY, Extent};
+use super::galaxies::{FEW, has_halo};
 use crate::align::resample::shifted;
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::spread;
@@ -44,6 +45,10 @@ impl Template {
         let [x, y] = centre_of_light(&image)?;
         let image = shifted(image.view(), x - radius as f64, y - radius as f64, image.dim());
         let extent = Extent::of(image.view())?;
+        let galaxies = stars.iter().filter(|blob| has_halo(frame, [blob.x, blob.y], extent.major));
+        if blobs.len() < FEW && 2 * galaxies.count() >= stars.len() {
+            return None;
+        }
         let cut = radius.saturating_sub(extent.reach(1.5).ceil() as usize + 2);
         let kept = cut..image.nrows() - cut;
         let image = image.slice(s![kept.clone(), kept]);

@@ -39,6 +39,9 @@ pub struct Epoch {
     /// The error of a faint source.
     pub error: f64,
     pub errors: ErrorModel,
+    /// Whether it stands for a template, which says that the flux was once zero. It is tested with
+    /// the others, and is no point of the light curve.
+    pub anchor: bool,
 }
 
 /// A field's epochs in order of time, with the tests that they allow.
@@ -158,9 +161,24 @@ impl Curve {
 
     /// The first of the epochs with the largest share of the tested chi-square.
     fn peak_epoch(&self) -> usize {
-        let higher =
-            |best: (usize, f64), next: (usize, f64)| if next.1 > best.1 { next } else { best };
-        self.tested.power().enumerate().fold((0, 0.0), higher).0
+        first_highest(self.tested.power())
+    }
+
+    /// The same among the points of the light curve. With an anchor, it is their distance from that.
+    fn peak_point(&self) -> usize {
+        let (Changes { change, weight }, list) = (&self.tested, &self.epochs.list);
+        let power = |i: usize| match self.anchor_of(list[i].band) {
+            Some(anchor) if anchor == i => 0.0,
+            Some(anchor) => weight[i] * (change[i] - change[anchor]).powi(2),
+            None => weight[i] * change[i].powi(2),
+        };
+        first_highest((0..list.len()).map(power))
+    }
+
+    /// Anchors are the last of the epochs.
+    fn anchor_of(&self, band: usize) -> Option<usize> {
+        let last = self.epochs.list.iter().enumerate().rev();
+        last.take_while(|one| one.1.anchor).find(|one| one.1.band == band).map(|one| one.0)
     }
 
     /// The error of each point.
@@ -171,8 +189,11 @@ impl Curve {
 
     /// The fluxes as a user has them: those without a flag, weighted by [`Curve::flux_err`].
     pub fn quoted(&self) -> Changes {
-        let weight = |(error, &flags): (f64, &i16)| if flags == 0 { error.powi(-2) } else { 0.0 };
-        self.flux_changes(self.flux_err().zip(&self.flags).map(weight).collect())
+        let weight = |((error, &flags), epoch): ((f64, &i16), &Epoch)| {
+            if flags == 0 && !epoch.anchor { error.powi(-2) } else { 0.0 }
+        };
+        let points = self.flux_err().zip(&self.flags).zip(&self.epochs.list);
+        self.flux_changes(points.map(weight).collect())
     }
 
     /// The period of the quoted fluxes, with each filter's in units of its own scatter.
@@ -244,6 +265,11 @@ impl Curve {
         }
         Changes { change, weight }
     }
+}
+
+fn first_highest(values: impl Iterator<Item = f64>) -> usize {
+    let higher = |best: (usize, f64), next: (usize, f64)| if next.1 > best.1 { next } else { best };
+    values.enumerate().fold((0, 0.0), higher).0
 }
 
 /// `top / bottom`, if `bottom` is positive.

@@ -13,7 +13,7 @@ pub struct Statistics {
     pub band: usize,
     /// `sqrt(sum(change^2) / (n - 1))`.
     pub rms: f64,
-    /// The highest change less the lowest.
+    /// The highest change less the lowest. With a template, a flux of zero is among them.
     pub amplitude: f64,
     /// The sum of the squared steps between points over `sum(change^2)`: two for white noise, and
     /// less for a smooth curve (von Neumann 1941).
@@ -42,15 +42,20 @@ impl Curve {
     pub fn statistics(&self) -> Statistics {
         let quoted = self.quoted();
         let bands = (0..self.bands()).rev().map(|band| (band, self.in_band(&quoted, band)));
-        let beyond = |own: &Changes| {
+        let beyond = |(band, own): &(usize, Changes)| {
+            let anchored = self.anchor_of(*band).map(|_| self.in_band(&self.tested, *band));
+            let own = anchored.as_ref().unwrap_or(own);
             if own.count() > 1 { own.chi2() - own.count() as f64 } else { f64::MIN }
         };
-        let strongest = bands.max_by(|a, b| beyond(&a.1).total_cmp(&beyond(&b.1)));
+        let strongest = bands.max_by(|a, b| beyond(a).total_cmp(&beyond(b)));
         let (band, change) = strongest.map_or((0, Vec::new()), |(band, own)| (band, own.change));
         let squares: f64 = change.iter().map(|change| change * change).sum();
         let steps: f64 = change.windows(2).map(|pair| (pair[1] - pair[0]).powi(2)).sum();
-        let extreme = |pick: fn(f64, f64) -> f64| change.iter().copied().fold(0.0, pick);
-        let peak_epoch = self.peak_epoch();
+        let counts = |&i: &usize| quoted.weight[i] > 0.0 && self.epochs.list[i].band == band;
+        let first = self.anchor_of(band).and((0..self.points.len()).find(counts));
+        let zero = first.map_or(0.0, |i| quoted.change[i] - self.points[i].flux);
+        let extreme = |pick: fn(f64, f64) -> f64| change.iter().copied().fold(zero, pick);
+        let peak_epoch = self.peak_point();
         let degrees_of_freedom = change.len() as f64 - 1.0;
         Statistics {
             points: quoted.count(),
