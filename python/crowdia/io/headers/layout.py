@@ -14,7 +14,7 @@ from crowdia.io.headers.dialect import SUFFIXED, WORDS, Reader
 
 ErrorKind = Literal["error", "variance", "inverse_variance"]
 ERRORS = (*WORDS["error"], *WORDS["variance"], *WORDS["inverse_variance"])
-_COMPANIONS = (*ERRORS, *WORDS["mask"], *WORDS["by_product"])
+_COMPANIONS = (*ERRORS, *WORDS["weight"], *WORDS["mask"], *WORDS["by_product"])
 
 
 def images(file: File, hdu: int | None) -> list[Unit]:
@@ -58,9 +58,13 @@ def _holds_cadences(unit: Unit) -> bool:
 
 
 def _role(unit: Unit) -> str | None:
+    return role_in(unit.name) if unit.index > 0 else None
+
+
+def role_in(name: str) -> str | None:
     """What a companion holds: its name, or the end of it as in ``CHIP1.ERR``."""
-    name = re.split(r"[._]", unit.name)[-1]
-    return name if name in _COMPANIONS and unit.index > 0 else None
+    end = re.split(r"[._]", name)[-1]
+    return end if end in _COMPANIONS else None
 
 
 class Companions:
@@ -101,7 +105,7 @@ def _fault(file: File, unit: Unit, image: Unit) -> str:
         return "has another shape than the image"
     if "CRWFORMT" in file.units[0].values:
         return ""
-    if _role(unit) in ERRORS:
+    if _role(unit) not in WORDS["mask"]:
         return "" if np.any(file.pixels(unit) > 0) else "has no positive value"
     return "flags nearly every pixel" if np.mean(file.pixels(unit) != 0) > 0.9 else ""
 
