@@ -97,6 +97,17 @@ class SkyNoise:
     below_zero: Final[float]
     stated: Final[float]
 
+@final
+class NoiseCells:
+    """Small squares of a frame, and a noise image in them."""
+
+    #: The median of the noise image, and a multiple of the frame's measured variance.
+    value: Final[Floats]
+    roughness: Final[Floats]
+    #: The noise image and the frame's own variance at the brightest pixel, over their medians.
+    rise: Final[Floats]
+    expected_rise: Final[Floats]
+
 def sanitise(frame: Pixels) -> Planes: ...
 def clipped_stats(values: NDArray[np.float32], kappa: float) -> ClippedStats: ...
 def typical_error(frame: Pixels) -> float: ...
@@ -115,6 +126,11 @@ def correct_errors(
     sky: float,
     pixel_share: float,
 ) -> Planes: ...
+def noise_cells(frame: Pixels, image: Image) -> NoiseCells: ...
+def errors_from_image(
+    frame: Pixels, image: Image, *, power: int, scale: float, sky: float | None, pixel_share: float
+) -> Planes:
+    """The white variance is ``scale * image**power``, plus that of any light above a `sky`."""
 
 # Calibration
 def from_raw(frame: Pixels, saturation: float, level: float, error: float) -> Planes: ...

@@ -152,6 +152,19 @@ def subtract(
             help="Remove only a plane, so that extended emission of an on-band frame stays.",
         ),
     ] = False,
+    mask: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="An image that is nonzero on the frames' bad pixels."),
+    ] = None,
+    noise: Annotated[
+        Path | None, Option(metavar="FILE", help="The sigmas, variances or weights of one frame.")
+    ] = None,
+    reference_mask: Annotated[
+        Path | None, Option(metavar="FILE", help="As --mask, for the reference.")
+    ] = None,
+    reference_noise: Annotated[
+        Path | None, Option(metavar="FILE", help="As --noise, for the reference.")
+    ] = None,
 ) -> None:
     """Subtract a reference from frames, or an off-band frame from an on-band one."""
     if keep_background:
@@ -160,7 +173,8 @@ def subtract(
     _spare(config, output)
     from crowdia.pipeline import commands
 
-    for line in commands.subtract(reference, frames, output, align, settings):
+    sides = commands.Companions(mask, noise), commands.Companions(reference_mask, reference_noise)
+    for line in commands.subtract(reference, frames, output, align, settings, *sides):
         say(line)
 
 

@@ -10,7 +10,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,16 @@ log = logging.getLogger(__name__)
 
 #: A frame that is this close to the grid is on it, in pixels. The kernel takes up the rest.
 ALIGNED = 0.05
+
+
+class Companions(NamedTuple):
+    """The files that describe the pixels of a frame."""
+
+    mask: Path | None = None
+    noise: Path | None = None
+
+
+ALONE = Companions()
 
 
 def _paths(inputs: Sequence[Path]) -> list[Path]:
@@ -94,13 +104,14 @@ def _each(
     places: Sequence[tuple[Path, Path]],
     stage: Callable[[Frame], tuple[Frame | Difference, str]],
     config: Config,
+    own: Companions = ALONE,
 ) -> Iterator[str]:
     """One frame that fails does not stop the rest."""
     failures: list[CrowdiaError] = []
     for path, target in places:
         try:
             with _about(path):
-                product, remark = stage(read_with(path, config))
+                product, remark = stage(read_with(path, config, mask=own.mask, noise=own.noise))
         except (FitError, InputError) as error:
             failures.append(error)
             continue
@@ -183,18 +194,27 @@ def stack(inputs: Sequence[Path], output: Path, align: bool, config: Config) -> 
 
 
 def subtract(
-    reference: Path, inputs: Sequence[Path], output: Path, align: bool, config: Config
+    reference: Path,
+    inputs: Sequence[Path],
+    output: Path,
+    align: bool,
+    config: Config,
+    own: Companions = ALONE,
+    of_reference: Companions = ALONE,
 ) -> Iterator[str]:
-    places = _places(inputs, output, config, reference)
+    places = _places(inputs, output, config, reference, *filter(None, (*own, *of_reference)))
+    if own.noise and len(places) > 1:
+        raise ConfigError(f"--noise describes one frame, not {len(places)}; subtract each alone")
     with _about(reference):
-        grid = read_with(reference, config, any_camera=True)
+        mask, noise = of_reference
+        grid = read_with(reference, config, any_camera=True, mask=mask, noise=noise)
         subtractor = Subtractor(grid, config=config)
 
     def stage(frame: Frame) -> tuple[Difference, str]:
         difference = subtractor.subtract(_onto(frame, grid, reference, config) if align else frame)
         return difference, f"flux scale {difference.flux_scale:.5g}"
 
-    return _each(places, stage, config)
+    return _each(places, stage, config, own)
 
 
 def _tabulate(

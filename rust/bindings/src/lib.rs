@@ -36,6 +36,8 @@ mod _core {
         sky_noise,
     };
     #[pymodule_export]
+    use crate::ccd::noise_image::{NoiseCells, errors_from_image, noise_cells};
+    #[pymodule_export]
     use crate::ccd::series::{Corrected, Survey, SurveyRound, correct, remove_pattern};
     #[pymodule_export]
     use crate::ccd::{

@@ -1,5 +1,7 @@
 """The user's bad pixels, in a frame that is read on its own."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,18 +13,23 @@ from crowdia.frame import Frame, derived, with_mask
 #: The step that a frame has had once the mask is in its flags.
 MASKED = "mask"
 
+Value = TypeVar("Value", bound=np.generic)
+
 
 def fitted(
-    mask: NDArray[np.bool_], frame: Frame, exposed: Section | None, edge: int
-) -> NDArray[np.bool_] | None:
-    """A mask of the trimmed frame, for one that still has its overscan or has lost its `edge`."""
-    if mask.shape == frame.shape:
-        return mask
-    if exposed and mask.shape == exposed.shape:
-        whole = np.zeros(frame.shape, bool)
-        whole[exposed.slices] = mask
+    plane: NDArray[Value], frame: Frame, exposed: Section | None, edge: int
+) -> NDArray[Value] | None:
+    """A plane of the trimmed frame, for one that still has its overscan or has lost its `edge`.
+
+    It is zero in the overscan.
+    """
+    if plane.shape == frame.shape:
+        return plane
+    if exposed and plane.shape == exposed.shape:
+        whole = np.zeros(frame.shape, plane.dtype)
+        whole[exposed.slices] = plane
         return whole
-    inner = mask[edge : len(mask) - edge, edge : mask.shape[1] - edge]
+    inner = plane[edge : len(plane) - edge, edge : plane.shape[1] - edge]
     return inner if inner.shape == frame.shape else None
 
 

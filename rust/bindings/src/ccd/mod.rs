@@ -2,6 +2,7 @@
 
 pub mod masters;
 pub mod noise;
+pub mod noise_image;
 pub mod series;
 
 use crowdia_core::ccd::{calibrate, cosmics, flat, padding};
