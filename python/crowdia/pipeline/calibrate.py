@@ -190,7 +190,7 @@ def was_calibrated(context: Context, file: InputFile) -> bool:
 
 
 @step(
-    version=3,
+    version=4,
     settings=("calibration", "cosmics", "registration.stars"),
     except_for=(*NOT_FOR_PIXELS, "cosmics.reference_threshold"),
     writes=("{folder}calibrated/{name}.fits",),

@@ -120,9 +120,11 @@ def _correction(
     if correlated:
         # Stacking and a change of the pixels' size scale the noise of the stars as the sky's.
         return (ratio, 0.0, 0.0), notes
-    if exposure.origin_of("gain") is Origin.SETTING or (higher and exposure.patterned):
+    # A gain that is set stands, but a sky with far less noise than it implies holds a pedestal.
+    settled = exposure.origin_of("gain") is Origin.SETTING and not exceeds(1 / ratio, TOLERANCE)
+    if settled or (higher and exposure.patterned):
         return (1.0, 0.0, 0.0), ()
-    if electrons < 1 and lower:
+    if electrons < 1 and lower and exposure.origin_of("gain") is not Origin.SETTING:
         return (ratio, 0.0, 0.0), (QUIET,)
     # Only the sky has been measured, so the stars keep the photon noise that the gain gives them.
     return (1.0, noise.white - noise.stated, 0.0), (NOISY if higher else QUIET,)
