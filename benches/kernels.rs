@@ -41,6 +41,8 @@ fn subtraction(c: &mut Criterion) {
             reject: 5.0,
             plane: false,
             local_scale: true,
+            flux_scale: None,
+            few_stars: false,
         };
         ois::Subtractor::new(&reference, vec![], basis, options).unwrap()
     };

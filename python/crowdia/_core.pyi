@@ -263,6 +263,9 @@ def combine(
 
 # Alignment
 def find_stars(frame: Pixels, most: int) -> Stars: ...
+def anchor(template: Pixels, difference: DifferenceRecord, fwhm: float) -> Planes:
+    """Zeros with the template's errors, raised wherever the difference scatters more."""
+
 def smoothing(frame: Pixels) -> float:
     """See `DifferenceNoise`."""
 
@@ -298,6 +301,8 @@ class Subtracted:
     #: A row for each measured star of the reference: x, y, the logarithm of its flux in the
     #: frame over that in the reference, and the variance of that.
     ratios: Final[Floats]
+    #: Where stars are few: the sources that give the flux scale, apart from a lone star.
+    witnesses: Final[int | None]
 
 @final
 class Trails:
@@ -407,7 +412,7 @@ def detect(
     fwhm: tuple[float, float],
     beta: tuple[float, float],
 ) -> Detections: ...
-def starlight(frame: Pixels, fwhm: float) -> Image: ...
+def starlight(frame: Pixels, fwhm: float, compact: bool) -> Image: ...
 def track_chances(
     positions: Floats, epoch: list[int], time: Floats, flux: Floats, fwhm: float, area: float
 ) -> list[float]: ...

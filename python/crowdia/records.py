@@ -215,6 +215,9 @@ class KernelFit:
     #: Whether the background is a plane, and not a mesh.
     plane: bool
     local_scale: bool
+    flux_scale: float | None
+    #: Whether a smooth kernel is fitted to stamps, each with a flux of its own.
+    few_stars: bool
 
 
 @dataclass(frozen=True)
@@ -255,6 +258,8 @@ class Mismatch:
     #: Two planes of cells that cover the frame: the local flux scale over the frame's, and its
     #: relative error. None if the kernel alone has set the scale.
     transparency: Cube | None
+    #: The share of a flux by which the PSF may misjudge it, if the reference has no star to show it.
+    psf_error: float = 0.0
 
 
 @dataclass(frozen=True)

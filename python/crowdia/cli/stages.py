@@ -165,8 +165,10 @@ def subtract(
     reference_noise: Annotated[
         Path | None, Option(metavar="FILE", help="As --noise, for the reference.")
     ] = None,
+    flux_scale: o.FluxScale = None,
 ) -> None:
     """Subtract a reference from frames, or an off-band frame from an on-band one."""
+    assignments = [*(assignments or ()), *o.of_reference(None, flux_scale)]
     if keep_background:
         assignments = [*(assignments or ()), "kernel.background=plane"]
     settings = o.settings(config, assignments, preset, gain, read_noise, saturation)

@@ -92,7 +92,7 @@ class Catalogue:
 
 
 @step(
-    version=2,
+    version=3,
     settings=("detection", "photometry.chi_scaling"),
     title="Detecting",
     first_keys=first_keys.find_sources,

@@ -111,7 +111,11 @@ def measure_completeness(
         if tallies:
             trials = [
                 *_flare_trials(context, series, flares, at, tallies),
-                *(_wave_trial(series, name, at, own[1]) for name, own in tallies.items() if sum(epoch.filter == name for epoch in series.observed) > 1),
+                *(
+                    _wave_trial(series, name, at, own[1])
+                    for name, own in tallies.items()
+                    if sum(epoch.filter == name for epoch in series.observed) > 1
+                ),
             ]
             _recover(context, series, blocks, catalogue, tables, plain, trials)
         write_completeness(product.target, tallies, product.key)

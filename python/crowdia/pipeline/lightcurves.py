@@ -21,7 +21,7 @@ from crowdia.pipeline.photometry import Measurements
 from crowdia.pipeline.points import transposed
 from crowdia.pipeline.reference import load_reference
 from crowdia.pipeline.request import Request
-from crowdia.pipeline.series import Series
+from crowdia.pipeline.series import Series, starlight_at
 from crowdia.pipeline.subtract import DifferenceFile
 from crowdia.products import sources as tables
 from crowdia.products.names import apart, numbered
@@ -39,6 +39,8 @@ from crowdia.stages.variability.sources import Census, CurveSummary, Judge, join
 
 #: Stamps reach this many FWHM, within these limits in pixels.
 REACH, LIMITS = 3.0, (10, 20)
+#: A template has a star where its compact light is at least this share of the fitted flux.
+STAR_SHARE = 0.5
 
 
 class Ranked(Result):
@@ -243,6 +245,10 @@ def in_filters(fluxes: list[ReferenceFlux], rows: slice) -> tuple[Floats, Floats
 
 def _reference_flux(positions: Floats, reference: Reference) -> ReferenceFlux:
     found = _core.deblend(reference.frame, reference.psf, positions)
+    if reference.is_template:
+        # A transient's place has only the light of its host, of which a fit takes some for a star.
+        hosted = starlight_at(positions, reference) < STAR_SHARE * found.flux
+        return ReferenceFlux(np.where(hosted, 0.0, found.flux), found.error)
     return ReferenceFlux(found.flux, found.error)
 
 

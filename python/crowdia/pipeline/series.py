@@ -101,14 +101,14 @@ class Series:
 
     def starlight(self, context: Context, positions: Floats) -> Floats:
         """The references' starlight at each position, with a column for each filter."""
-        return np.column_stack(self.in_references(context, partial(_starlight, positions)))
+        return np.column_stack(self.in_references(context, partial(starlight_at, positions)))
 
 
 def _in_reference(function: Callable[[Reference], T], product: Product) -> T:
     return function(load_reference(product))
 
 
-def _starlight(positions: Floats, reference: Reference) -> Floats:
+def starlight_at(positions: Floats, reference: Reference) -> Floats:
     """A position beyond the edge takes the nearest pixel."""
     last = np.array(reference.frame.shape[::-1]) - 1
     x, y = np.clip(np.rint(np.nan_to_num(positions)), 0, last).astype(int).T

@@ -105,7 +105,14 @@ class DifferenceFile:
         """The difference, and the number of trails that are flagged in it."""
         widths = [share * np.array(self.frames[i].seeing) for i, share in image.shares.items()]
         major, minor = np.sum(widths, axis=0)
-        return self._with_trails(self._prepared().subtract(image.frame, (major, minor)))
+        return self._with_trails(self._difference(image.frame, (major, minor)))
+
+    def _difference(self, frame: Frame, seeing: tuple[float, float]) -> Difference:
+        reference = self._prepared()
+        difference, fit = reference.with_findings(frame, seeing)
+        if doubt := reference.doubt(fit):
+            raise FitError(doubt)
+        return difference
 
     def _prepared(self) -> PreparedReference:
         config = self.config
@@ -119,7 +126,7 @@ class DifferenceFile:
         and the pixels of those."""
         detector = frame.on_detector()
         aligned = frame.onto_grid(detector)
-        difference = self._prepared().subtract(aligned, frame.seeing)
+        difference = self._difference(aligned, frame.seeing)
         of = frame.compare(detector, aligned, difference, self.config.cosmics)
         pattern = frame.pattern.load() if frame.pattern else None
         return series.corrected(aligned, difference, of, pattern)

@@ -190,7 +190,7 @@ def _survey(
             detector = frame.calibrated.pixels.load()
             aligned = frame.onto_grid(detector)
             with contextlib.suppress(FitError):
-                difference, own = draft.with_ratios(aligned, frame.seeing)
+                difference, fit = draft.with_findings(aligned, frame.seeing)
                 trials[key] = trial_of(difference, draft.stars().fwhm)
                 if key in sample.for_pattern:
                     survey = survey or _core.Survey(detector.shape, aligned.shape, series.FOLDS)
@@ -198,7 +198,7 @@ def _survey(
                     residuals.append(frame_of(survey.admit(of)))
                     expected = _expected(frame, sample)
                     admitted[key] = series.Member(frame.warp, difference.flux_scale, expected)
-                    ratios.append(own)
+                    ratios.append(fit.ratios)
         if not sample.for_pattern:
             return Surveyed(trials=trials)
         if survey is None or len(admitted) < series.FOLDS:

@@ -82,6 +82,9 @@ class Campaign:
     #: The range of the sky's level, in ADU.
     sky: tuple[float, float] = (300.0, 900.0)
     hardships: Hardships = field(default_factory=Hardships)
+    #: The share by which the FWHM changes across a frame.
+    psf_variation: float = 0.1
+    transparency: tuple[float, float] = (0.7, 1.0)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +111,7 @@ class Campaign:
                 fwhm,
                 elongation=rng.uniform(1, 1.12),
                 angle=rng.uniform(0, 2 * np.pi),
-                variation=0.1,
+                variation=self.psf_variation,
                 smear=self.hardships.smear(self._rng(6, number), number),
             )
             pointing = rng.normal(0, [self.dither, self.dither, 5e-4 * self.dither])
@@ -119,9 +122,8 @@ class Campaign:
                 pointing[2] += np.pi
             x, y, rotation = pointing.tolist()
             mjd = round(float(FIRST_NIGHT + night + 0.85 + 0.3 * order), 7)
-            visits.append(
-                Visit(mjd, optics, (x, y), rotation, rng.uniform(0.7, 1.0), rng.uniform(*self.sky))
-            )
+            clear, sky = rng.uniform(*self.transparency), rng.uniform(*self.sky)
+            visits.append(Visit(mjd, optics, (x, y), rotation, clear, sky))
         return visits
 
     @cached_property

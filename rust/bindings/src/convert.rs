@@ -243,6 +243,7 @@ pub struct MismatchFields<Codes, Cells> {
     pub starlight: Codes,
     pub unit: f32,
     pub transparency: Option<Cells>,
+    pub psf_error: f32,
 }
 
 /// A `DifferenceRecord`.
@@ -268,7 +269,12 @@ impl PyDifference<'_> {
             correlation: NoiseCorrelation { slope, smoothing, blur },
             reference_share,
             mismatch: known
-                .map(|one| Mismatch { flow: one.flow, shift: one.shift, pixel: one.pixel })
+                .map(|one| Mismatch {
+                    flow: one.flow,
+                    shift: one.shift,
+                    pixel: one.pixel,
+                    psf_error: one.psf_error,
+                })
                 .unwrap_or_default(),
             starlight: known
                 .map(|one| Starlight { codes: one.starlight.as_array().into(), unit: one.unit }),

@@ -58,7 +58,7 @@ mod _core {
     use crate::difference::variables::{Changes, VariableStacks, confusion_error, psf_seeing};
     #[pymodule_export]
     use crate::difference::{
-        MoffatFits, Subtracted, Subtractor, Trails, add_stars, divide_stars, fit_moffats,
+        MoffatFits, Subtracted, Subtractor, Trails, add_stars, anchor, divide_stars, fit_moffats,
         flag_trails, kernel_at, measure_psf, round_moffat, seeing, smoothing,
     };
     #[pymodule_export]

@@ -30,11 +30,12 @@ def write_difference(
     compress: bool = False,
 ) -> None:
     arrays: dict[str, Any] = {"KERNEL": difference.kernel.planes, "PSF": difference.psf.table}
-    values = {}
+    values: dict[str, tuple[float, ...]] = {}
     if mismatch := difference.mismatch:
         arrays["STARLIGHT"], local = mismatch.starlight, mismatch.transparency is not None
         arrays |= {"SCALE": mismatch.transparency} if local else {}
         values["mismatch"] = mismatch.flow, mismatch.shift, mismatch.pixel, mismatch.unit, local
+        values["mismatch"] += (mismatch.psf_error,) if mismatch.psf_error else ()
     products.write_planes(
         path,
         difference.planes,
@@ -100,13 +101,21 @@ def _psf(file: File, values: dict[str, Any], shape: Shape) -> Psf:
 
 
 def _mismatch(
-    file: File, flow: float, shift: float, pixel: float, unit: float, local: bool
+    file: File,
+    flow: float,
+    shift: float,
+    pixel: float,
+    unit: float,
+    local: bool,
+    psf_error: float = 0.0,
 ) -> Mismatch:
     starlight = products.array_of(file, "STARLIGHT")
     if starlight.ndim != 2 or starlight.dtype != np.uint8:
         raise file.refusal("its STARLIGHT extension was edited; make the file again")
     scale = _cube(file, "SCALE") if local else None
-    return Mismatch(float(flow), float(shift), float(pixel), starlight, float(unit), scale)
+    return Mismatch(
+        float(flow), float(shift), float(pixel), starlight, float(unit), scale, float(psf_error)
+    )
 
 
 def _cube(file: File, name: str) -> Cube:

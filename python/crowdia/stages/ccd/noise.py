@@ -21,6 +21,8 @@ TOLERANCE = 1.3
 NARROW = 1.12
 #: A broad-band sky has of the order of 1000 electrons in a pixel, and so a noise of this many.
 SKY_ELECTRONS = 30.0
+#: The relative error that one pixel gives to a variance of the `_core.NoiseCurve`.
+FINE_ERROR = 4.0
 
 CORRELATED = "it was resampled, stacked or interpolated, so its noise is measured from the frame"
 SUBTRACTED = "the sky seems subtracted; its noise is measured from the frame"
@@ -61,6 +63,9 @@ def with_measured_noise(frame: Frame, exposure: Exposure) -> tuple[Frame, tuple[
         frame, notes = with_measured_noise(_filled(frame, noise.white), exposure)
         return frame, (ZEROS, *notes)
     (scale, constant, slope), notes = _correction(noise, exposure)
+    if slope and (share := _most_slope(frame, noise) / slope) < 1:
+        constant = noise.white - share * (noise.white - constant)
+        scale, slope = share * scale, share * slope
     if zeros and not constant:
         notes += (ZEROS,)
     if not notes:
@@ -80,6 +85,17 @@ def with_measured_noise(frame: Frame, exposure: Exposure) -> tuple[Frame, tuple[
         pixel_share=share,
     )
     return derived(frame, planes), notes
+
+
+def _most_slope(frame: Frame, noise: _core.SkyNoise) -> float:
+    """How fast the white variance can rise with the counts, as the frame's bright parts show. The
+    gain in the header of a stack is often that of one frame, or for other units."""
+    curve = _core.noise_curve(frame)
+    if len(curve.level) < 2 or not (curve.level[-1] > curve.level[0] and curve.variance[0] > 0):
+        return math.inf
+    doubt = 2 * FINE_ERROR * math.sqrt(1 / curve.pixels[0] + 1 / curve.pixels[-1])
+    rise = max(curve.variance[-1] / curve.variance[0], 1) * (1 + doubt) - 1
+    return float(noise.white * rise / (curve.level[-1] - curve.level[0]))
 
 
 def is_correlated(noise: _core.SkyNoise | None) -> bool:
@@ -108,7 +124,8 @@ def _correction(
         # The sky's level is near zero, and its photons give less than half of the variance.
         scale = electrons / SKY_ELECTRONS if electrons < 1 else 1.0
         constant = noise.white - scale * (noise.stated + noise.below_zero / gain)
-        if constant > 0 and (exceeds(ratio, NARROW) or (lower and scale < 1)):
+        unfit = scale < 1 and (lower or exposure.origin_of("gain") is Origin.ASSUMED)
+        if constant > 0 and (exceeds(ratio, NARROW) or unfit):
             return (scale, constant, scale / gain), (*notes, UNITS if scale < 1 else SUBTRACTED)
     if not (higher or lower):
         return (1.0, 0.0, 0.0), notes

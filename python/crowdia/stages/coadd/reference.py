@@ -33,6 +33,8 @@ SPOILT = 0.02
 SPOILT_WEIGHT = 1e-6
 #: If more than this share of the grid is in some frames but not in all, the seams are removed.
 SAME_COVER = 0.06
+#: The step that marks a reference from another telescope.
+TEMPLATE = "template"
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,15 @@ class Reference:
 
     @cached_property
     def starlight(self) -> Image:
-        """Its stars, spread out somewhat, and scaled so that the peak of each is its flux."""
-        return _core.starlight(self.frame, self.stars.fwhm)
+        """Its stars, spread out somewhat, and scaled so that the peak of each is its flux.
+
+        A template's lacks the smooth light of galaxies, whose residuals no star resembles.
+        """
+        return _core.starlight(self.frame, self.stars.fwhm, self.is_template)
+
+    @property
+    def is_template(self) -> bool:
+        return TEMPLATE in self.frame.steps
 
     def subtractor(self, config: Config) -> PreparedReference:
         return PreparedReference(self.frame, config, self.stars, self.psf)

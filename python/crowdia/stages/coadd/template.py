@@ -12,7 +12,7 @@ from crowdia.records import Warp
 from crowdia.stages.align.grid import FrameStars
 from crowdia.stages.align.register import place, probes, scale_of, through_sky, to_frame, warped
 from crowdia.stages.align.stars import find_stars
-from crowdia.stages.coadd.reference import Reference, with_stars
+from crowdia.stages.coadd.reference import TEMPLATE, Reference, with_stars
 from crowdia.stages.difference.subtract import PSF_STARS
 
 #: A template is cut to the grid with margins of this share of it, since a WCS may be off.
@@ -33,7 +33,8 @@ def template_on_grid(
         except FitError as error:
             failure = error
             continue
-        return with_stars(_resampled(part, warp, stars.fwhm, sharpest)), warp
+        frame = _resampled(part, warp, stars.fwhm, sharpest)
+        return with_stars(derived(frame, frame, TEMPLATE)), warp
     raise failure
 
 

@@ -11,6 +11,9 @@ from crowdia.records import Psf, Stars
 DEGREE = 2
 #: The Moffat beta that is assumed for a frame without stars.
 USUAL_BETA = 3.0
+#: The share of a star's flux that its own profile misjudges, since the kernel takes up some of its
+#: wings; and the share that a guessed PSF does.
+OWN_ERROR, GUESS_ERROR = 0.1, 0.3
 #: A field is crowded from this many listed sources in a square FWHM on.
 CROWDED = 0.01
 
@@ -33,3 +36,17 @@ def measure_psf(frame: Frame, stars: Stars, *, empirical: bool, of_reference: bo
     except FitError:
         moffat = _core.round_moffat(stars.fwhm, USUAL_BETA)
         return Psf(moffat, np.zeros((1, 1, 1), np.float32), frame.shape, of_reference)
+
+
+def psf_of_transient(difference: Frame) -> tuple[Psf, float] | None:
+    """The PSF of what has brightened, for a reference without stars, and the share by which it may
+    misjudge a flux. None if nothing is bright enough."""
+    points = _core.point_sources(difference, _core.find_stars(difference, 10))
+    try:
+        psf = _core.measure_psf(difference, points, 0, False)
+    except FitError:
+        return None
+    # The error of a position over the FWHM is 0.6 of that of the flux, whose own grows fourfold
+    # when the width and the wings are fitted too.
+    noise = 4 / 0.6 * points.position_error.min() / points.fwhm
+    return psf, float(np.hypot(OWN_ERROR, noise))

@@ -1,5 +1,6 @@
 """Optimal image subtraction."""
 
+import logging
 import threading
 from collections.abc import Callable
 from copy import copy
@@ -20,7 +21,6 @@ from crowdia.records import (
     Basis,
     DifferenceNoise,
     DifferenceRecord,
-    Floats,
     Image,
     Kernel,
     KernelFit,
@@ -39,8 +39,10 @@ from crowdia.stages.difference.basis import (
     tile_for,
     with_deltas,
 )
-from crowdia.stages.difference.psf import measure_psf
+from crowdia.stages.difference.psf import GUESS_ERROR, few_stars, measure_psf, psf_of_transient
 from crowdia.stages.difference.trust import SAME_STARS, check_difference
+
+log = logging.getLogger(__name__)
 
 #: A frame narrower than this share of the reference is smoothed, not the reference sharpened.
 SHARPER = 0.88
@@ -160,7 +162,7 @@ def with_frame(difference: Difference, frame: Frame) -> Difference:
 def emptied(difference: Difference, reference: Frame) -> Difference:
     """A difference of zeros with the same kernel, and with the noise of the reference alone."""
     noise = DifferenceNoise(0.0, _core.smoothing(reference), 0.0, 0.0)
-    frame = derived(reference, replace(planes_of(reference), data=np.zeros_like(reference.data)))
+    frame = derived(reference, _core.anchor(reference, record_of(difference), difference.fwhm))
     return Difference(frame, difference.flux_scale, difference._kernel, noise, difference._find_psf)
 
 
@@ -184,6 +186,11 @@ class PreparedReference:
             self._stars = find_stars(self.frame, PSF_STARS)
         return self._stars
 
+    @cached_property
+    def few(self) -> Stars | None:
+        """See `few_stars`."""
+        return few_stars(self.frame, self.stars())
+
     @property
     def _tile(self) -> int:
         return self._settings.tile or tile_for(self.stars().fwhm, self.frame.shape)
@@ -197,17 +204,16 @@ class PreparedReference:
         self, frame: Frame, seeing: tuple[float, float] | None, least_error: float = 0.0
     ) -> Difference:
         """Subtract it from a frame whose stars have this major and minor FWHM, if it has any."""
-        return self.with_ratios(frame, seeing, least_error)[0]
+        return self.with_findings(frame, seeing, least_error)[0]
 
-    def with_ratios(
+    def with_findings(
         self, frame: Frame, seeing: tuple[float, float] | None, least_error: float = 0.0
-    ) -> tuple[Difference, Floats]:
-        """As `subtract`, and the `_core.Subtracted.ratios` too."""
+    ) -> tuple[Difference, _core.Subtracted]:
+        """As `subtract`, with what else the fit has found."""
         sharpest = self.stars().fwhm
         seeing = Seeing(*(seeing or (sharpest, sharpest)))
-        fwhm, blur = seeing.fwhm, 0.0
-        if fwhm < SHARPER * sharpest and not self._own_psf:
-            fwhm, blur = sharpest, float(np.sqrt(sharpest**2 - fwhm**2) / FWHM_PER_SIGMA)
+        blur = 0.0 if self._own_psf else self._blur_for(frame, seeing)
+        fwhm = float(np.hypot(seeing.fwhm, FWHM_PER_SIGMA * blur))
         basis = choose_basis(max(size_of(seeing), sharpest), sharpest, frame.shape, self._settings)
         found = self._matrices(basis, least_error).subtract(frame, fwhm, blur)
         if self._settings.basis == "delta" or (
@@ -217,19 +223,42 @@ class PreparedReference:
             basis = with_deltas(basis, reach, sharpest, frame.shape, self._settings)
             del found
             found = self._matrices(basis, least_error).subtract(frame, fwhm, blur)
+        left, mismatch = derived(frame, found.planes, "subtract"), found.mismatch
         psf: Callable[[], Psf] = self.psf
         if self._own_psf:
             own = measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
             psf = partial(copy, own)
-        difference = Difference(
-            derived(frame, found.planes, "subtract"),
-            found.flux_scale,
-            Kernel(found.kernel_planes, None if self._settings.smooth else self._tile, frame.shape),
-            found.noise,
-            psf,
-            found.mismatch,
+        elif self.few is not None and not len(self.few):
+            own, error = psf_of_transient(left) or (self.psf(), GUESS_ERROR)
+            psf, mismatch = partial(copy, own), replace(mismatch, psf_error=error)
+        kernel = Kernel(
+            found.kernel_planes, None if self._settings.smooth else self._tile, frame.shape
         )
-        return difference, found.ratios
+        return Difference(left, found.flux_scale, kernel, found.noise, psf, mismatch), found
+
+    def doubt(self, found: _core.Subtracted) -> str:
+        """Why the flux scale of a subtraction means little, if that is so."""
+        if self.few is None or self._settings.flux_scale or found.witnesses is None:
+            return ""
+        mend = "give the frame's flux over the reference's as --flux-scale, or take a wider field"
+        if not len(self.few):
+            return f"the reference has no star to give the flux scale and the PSF; {mend}"
+        if len(self.few) == 1 and not found.witnesses:
+            return f"the flux scale rests on one star, whose own change it hides; {mend}"
+        return ""
+
+    def _blur_for(self, frame: Frame, seeing: Seeing) -> float:
+        """The sigma that leaves the frame no sharper than the reference, in any direction."""
+        stars, lack = self.stars(), 0.0
+        known = self.few is None or len(self.few) > 0
+        if known and seeing.fwhm < SHARPER * stars.fwhm:
+            lack = (stars.fwhm**2 - seeing.fwhm**2) / FWHM_PER_SIGMA**2
+        if self.few is not None or (stars.seeing and seeing.minor < SHARPER * stars.seeing.major):
+            # A few sources give each frame's seeing only roughly, but the difference of the two well.
+            found = _core.sharper_by(frame, self.frame, (self.few or stars).positions)
+            along = found[0] if found and found[1] < SHARPER else 0.0
+            lack = along if self.few is not None and found else max(along, lack)
+        return float(np.sqrt(lack))
 
     def _matrices(self, basis: Basis, least_error: float) -> _core.Subtractor:
         settings = self._settings
@@ -245,8 +274,10 @@ class PreparedReference:
                     reject=settings.reject,
                     plane=settings.background == "plane",
                     local_scale=settings.local_scale,
+                    flux_scale=settings.flux_scale,
+                    few_stars=self.few is not None,
                 )
-                stars = self.stars().positions
+                stars = (self.stars() if self.few is None else self.few).positions
                 self._cores[basis, least_error] = _core.Subtractor(self.frame, stars, basis, fit)
             return self._cores[basis, least_error]
 
@@ -285,10 +316,14 @@ class Subtractor:
         frame = with_errors(frame)
         stars, known = find_stars(frame, SEEING_STARS), self._reference.stars()
         try:
-            found = self._reference.subtract(frame, stars.seeing, self._least_error(frame, stars))
+            found, fit = self._reference.with_findings(
+                frame, stars.seeing, self._least_error(frame, stars)
+            )
         except FitError as error:
             raise FitError(f"{error}; {SAME_STARS}") from None
         check_difference(frame, found.frame, found.flux_scale, found.blur, stars, known)
+        if doubt := self._reference.doubt(fit):
+            log.warning("%s", doubt)
         return found
 
     def _least_error(self, frame: Frame, stars: Stars) -> float:

@@ -50,6 +50,8 @@ pub struct PyKernelFit {
     reject: f32,
     plane: bool,
     local_scale: bool,
+    flux_scale: Option<f64>,
+    few_stars: bool,
 }
 
 #[pyclass(frozen, get_all, module = "crowdia._core")]
@@ -61,6 +63,7 @@ pub struct Subtracted {
     mismatch: Py<PyAny>,
     common_reach: Option<usize>,
     ratios: Py<PyArray2<f64>>,
+    witnesses: Option<usize>,
 }
 
 #[pyclass(frozen, module = "crowdia._core")]
@@ -86,6 +89,8 @@ impl Subtractor {
             reject: fit.reject,
             plane: fit.plane,
             local_scale: fit.local_scale,
+            flux_scale: fit.flux_scale,
+            few_stars: fit.few_stars,
         };
         let (reference, stars) = (reference.get()?, points(&stars)?);
         run(py, || ois::Subtractor::new(&reference, stars, basis.get()?, options)).map(Self)
@@ -93,7 +98,7 @@ impl Subtractor {
 
     fn subtract(&self, py: Python, frame: PyFrame, fwhm: f64, blur: f32) -> PyResult<Subtracted> {
         let frame = frame.get()?;
-        let ois::Subtracted { difference, common_reach, ratios } =
+        let ois::Subtracted { difference, common_reach, ratios, witnesses } =
             run(py, || self.0.subtract(&frame, fwhm, blur))?;
         let ois::Difference {
             frame,
@@ -108,6 +113,7 @@ impl Subtractor {
             flow: mismatch.flow,
             shift: mismatch.shift,
             pixel: mismatch.pixel,
+            psf_error: mismatch.psf_error,
             starlight: starlight.codes.into_owned().into_pyarray(py),
             unit: starlight.unit,
             transparency: transparency.map(|map| map.0.into_pyarray(py)),
@@ -127,6 +133,7 @@ impl Subtractor {
             mismatch: mismatch.map(|fields| Record("Mismatch", fields)).into_py_any(py)?,
             common_reach,
             ratios: table(py, rows).unbind(),
+            witnesses,
         })
     }
 }
@@ -135,6 +142,18 @@ impl Subtractor {
 pub fn smoothing(py: Python, frame: PyFrame) -> PyResult<f32> {
     let frame = frame.get()?;
     run(py, || Ok(crowdia_core::difference::noise::smoothing(&frame)))
+}
+
+#[pyfunction]
+pub fn anchor<'py>(
+    py: Python<'py>,
+    template: PyFrame,
+    difference: PyDifference,
+    fwhm: f64,
+) -> PyResult<Planes<'py>> {
+    let (template, difference) = (template.get()?, difference.get()?);
+    let empty = || crowdia_core::variability::anchor::anchor(&template, &difference, fwhm);
+    Ok(planes(py, run(py, empty)?))
 }
 
 #[pyfunction]

@@ -53,9 +53,14 @@ pub fn detect(
 }
 
 #[pyfunction]
-pub fn starlight<'py>(py: Python<'py>, frame: PyFrame, fwhm: f64) -> PyResult<Image<'py, f32>> {
+pub fn starlight<'py>(
+    py: Python<'py>,
+    frame: PyFrame,
+    fwhm: f64,
+    compact: bool,
+) -> PyResult<Image<'py, f32>> {
     let frame = frame.get()?;
-    Ok(run(py, || Ok(series::starlight(&frame, fwhm)))?.into_pyarray(py))
+    Ok(run(py, || Ok(series::starlight(&frame, fwhm, compact)))?.into_pyarray(py))
 }
 
 #[pyfunction]

@@ -26,6 +26,8 @@ pub struct Mismatch {
     pub shift: f32,
     /// The RMS error of a single pixel, over the root of [`Borders::around`].
     pub pixel: f32,
+    /// The share of a flux by which the PSF may misjudge it, where no star has shown it.
+    pub psf_error: f32,
 }
 
 /// The variance of the flux that crosses the border to the right of each pixel of a window, and of

@@ -123,7 +123,12 @@ impl<'a, 'f> Residuals<'a, 'f> {
             values.retain(|value| value.is_finite());
             quantile(&mut values, rank).max(0.0).sqrt() as f32
         };
-        Mismatch { flow: typical(flows), shift: typical(shifts), pixel: typical(pixels) }
+        Mismatch {
+            flow: typical(flows),
+            shift: typical(shifts),
+            pixel: typical(pixels),
+            psf_error: 0.0,
+        }
     }
 
     /// How far from their centres the bright stars all leave the same residual, if they do. The

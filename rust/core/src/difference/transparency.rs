@@ -67,6 +67,13 @@ impl Transparency {
         Ok(Self(cells.to_owned()))
     }
 
+    /// The `map`, or an even one, with at least this `error` everywhere.
+    pub fn at_least(map: Option<Self>, error: f32) -> Self {
+        let mut map = map.unwrap_or_else(|| Self(ndarray::array![[[1.0]], [[0.0]]]));
+        map.0.index_axis_mut(Axis(0), 1).mapv_inplace(|own| own.max(error));
+        map
+    }
+
     /// The relative error of the scale at a pixel of a frame of shape `dim`.
     pub fn error(&self, [y, x]: [usize; 2], dim: (usize, usize)) -> f32 {
         let (_, rows, columns) = self.0.dim();

@@ -327,6 +327,8 @@ impl<'a, 'f> Scene<'a, 'f> {
             }
         }
 
+        let of_psf = (f64::from(mismatch.psf_error / unit) * flux).powi(2);
+
         let mut inverse = pairwise(&pixels.core, &pixels.core, |a, b| a * unit * b * unit);
         if let Some(flows) = &flows {
             inverse = pairwise(&inverse, &flows.borders.around(), |inverse, around| {
@@ -352,7 +354,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         let [shift_x, shift_y, widening] = pixels.deformations(&terms[0]).map(mode);
         Some(Measurement {
             flux,
-            error: f64::from(unit) * (noise + misplaced + of_scale).sqrt(),
+            error: f64::from(unit) * (noise + misplaced + of_scale + of_psf).sqrt(),
             chi2: simd::dot(&pairwise(rest, &inverse, |rest, inverse| rest * inverse), rest)
                 / degrees_of_freedom.max(1.0),
             shift_x,

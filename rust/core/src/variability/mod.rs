@@ -1,6 +1,7 @@
 //! Finding variable sources, in one difference or in all epochs at once, and describing their
 //! light curves.
 
+pub mod anchor;
 pub mod chi2;
 pub mod curve;
 pub mod detect;

@@ -13,7 +13,7 @@ use crate::numeric::linalg::LeastSquares;
 use crate::numeric::polynomial::{monomials, term_count};
 use crate::numeric::stats::median_of;
 use pattern::{
-    Similarity, TOLERANCE, correspond, correspond_brightest, correspond_in_place,
+    Similarity, TOLERANCE, correspond, correspond_brightest, correspond_few, correspond_in_place,
     correspond_shifted,
 };
 
@@ -63,6 +63,7 @@ pub fn register(
         .or_else(|| correspond_shifted(&moved(), &to, area, hint.is_some()))
         .or_else(|| correspond_brightest(&from, &to, area))
         .or_else(|| hint.and_then(|_| correspond_in_place(&moved(), &to, area)))
+        .or_else(|| hint.and_then(|_| correspond_few(&moved(), &to, area)))
         .ok_or_else(no_match)?;
     let ratio = |numbers: &[(usize, usize)]| {
         median_of(numbers.iter().map(|&(i, j)| frame[j].flux / reference[i].flux))

@@ -5,9 +5,12 @@
 
 use super::index::{Index, distance};
 use super::transform::Point;
+use crate::align::stars::FEW;
 
 /// Stars agree if they lie within this many pixels.
 pub const TOLERANCE: f64 = 2.0;
+/// The chance of a false match that is accepted among a few stars.
+const CHANCE: f64 = 1e-3;
 
 /// A shift, rotation and scale, after an optional mirroring.
 #[derive(Debug, Clone, Copy)]
@@ -130,7 +133,7 @@ pub fn correspond(reference: &[Point], frame: &[Point], area: f64) -> Option<Vec
                 log_poisson_tail(pairs.len().saturating_sub(3), expected) + similarity.log_chance();
             // The false-alarm probability that is accepted. Where chance pairs are common there are
             // many stars, and a true match passes a far stricter limit with ease.
-            let needed = if expected < 0.05 { 1e-3f64 } else { 1e-8 };
+            let needed = if expected < 0.05 { CHANCE } else { 1e-8 };
             if pairs.len() >= 3 && log_chance + tried.ln() < needed.ln() {
                 return Some(pairs);
             }
@@ -189,11 +192,39 @@ pub fn correspond_in_place(
     frame: &[Point],
     area: f64,
 ) -> Option<Vec<(usize, usize)>> {
-    const CHANCE: f64 = 1e-3;
     let pairs = Index::new(frame).pair(reference.iter().copied(), TOLERANCE);
     let expected = expected_pairs(reference, frame, area);
     // Where there are many stars, a true match has had its pattern.
     (expected < 1.0 && log_poisson_tail(pairs.len(), expected) < CHANCE.ln()).then_some(pairs)
+}
+
+/// As [`correspond_shifted`], for two images that share only their two or three brightest sources.
+/// Those must lie as far apart in both, to a fraction of a pixel.
+pub fn correspond_few(
+    reference: &[Point],
+    frame: &[Point],
+    area: f64,
+) -> Option<Vec<(usize, usize)>> {
+    const BRIGHTEST: usize = 3;
+    const LEAST_MISS: f64 = 0.5;
+    let some = |points: &[Point]| {
+        let count = points.len().min(BRIGHTEST);
+        (0..count * count).map(move |i| (i / count, i % count)).filter(|(a, b)| a != b)
+    };
+    let chance = |(a, b): (usize, usize), (c, d): (usize, usize)| {
+        let shift = [0, 1].map(|axis| frame[c][axis] - reference[a][axis]);
+        let miss = distance([reference[b][0] + shift[0], reference[b][1] + shift[1]], frame[d]);
+        // Sources crowd on a galaxy, so only the area around the pair counts.
+        let around = std::f64::consts::PI * (2.0 * distance(frame[c], frame[d])).powi(2);
+        let pairs = |rank: usize| (rank * (rank + 1)) as f64;
+        let rivals = 0.5 * pairs(a.max(b)) * pairs(c.max(d));
+        (rivals * std::f64::consts::PI * miss.max(LEAST_MISS).powi(2) / area.min(around), shift)
+    };
+    let all = some(reference).flat_map(|own| some(frame).map(move |other| chance(own, other)));
+    let (least, [dx, dy]) = all.min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let moved = reference.iter().map(|&[x, y]| [x + dx, y + dy]);
+    (least < CHANCE && reference.len().min(frame.len()) < FEW)
+        .then(|| Index::new(frame).pair(moved, TOLERANCE))
 }
 
 /// The pairs that chance makes of two lists that are spread evenly over an `area`.

@@ -61,6 +61,7 @@ fn widths(frame: &Frame, sources: &[Source]) -> Option<Widths> {
 
 /// Along the direction in which the frame is most sharper than the reference: the variance of a
 /// Gaussian that it lacks, and the ratio of their widths. Variances add, so any source will do.
+/// None if none could be fitted.
 pub fn sharper_by(frame: &Frame, reference: &Frame, positions: &[Point]) -> Option<(f64, f64)> {
     const MOST: usize = 15;
     let images = [frame.view(), reference.view()].map(|image| (image.error_floor(), image));
@@ -84,7 +85,7 @@ pub fn sharper_by(frame: &Frame, reference: &Frame, positions: &[Point]) -> Opti
     let lack = (0.5 * (xx - yy)).hypot(xy) - 0.5 * (xx + yy);
     let (sin, cos) = (0.5 * (-2.0 * xy).atan2(yy - xx)).sin_cos();
     let along = |[xx, xy, yy]: [f64; 3]| xx * cos * cos + 2.0 * xy * sin * cos + yy * sin * sin;
-    (lack > 0.0).then(|| (lack, (along(own) / along(other)).sqrt()))
+    lack.is_finite().then(|| (lack.max(0.0), (along(own) / along(other)).sqrt()))
 }
 
 fn centre(frame: &Frame, at: [usize; 2], floor: f32) -> Option<Source> {

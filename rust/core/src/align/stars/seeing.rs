@@ -61,14 +61,14 @@ pub fn seeing(sources: &[Source], few: bool) -> Option<Widths> {
         minor > (0.5 * breadth).max(1.2 * UNDERSAMPLED)
             && major / minor < ALIKE.exp() * length / breadth
     };
-    let faintest = |group: &[&Star]| match group {
-        [.., last] if few && group.len() < 3 && could_be_stars(widths(group)) => last.flux,
+    let brightness = |group: &[&Star]| match group {
+        [first, ..] if few && group.len() < 3 && could_be_stars(widths(group)) => first.flux,
         _ => third(group),
     };
     let outshines =
-        |group: &Vec<&Star>| faintest(group) > flux && widths(group).0 < length * (-ALIKE).exp();
+        |group: &Vec<&Star>| brightness(group) > flux && widths(group).0 < length * (-ALIKE).exp();
     let wide = (others.iter().filter(|group| outshines(group)))
-        .max_by(|a, b| faintest(a).total_cmp(&faintest(b)))
+        .max_by(|a, b| brightness(a).total_cmp(&brightness(b)))
         .unwrap_or(&largest)
         .clone();
     let all_narrow = sources.iter().filter(is_narrow).count();

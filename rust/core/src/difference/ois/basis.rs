@@ -17,6 +17,8 @@ pub struct Basis {
     pub radius: usize,
     /// The number of functions before those that are single pixels; see [`Profiles::pixels`].
     pub smooth: usize,
+    /// The order of each function's polynomial. Single pixels have the highest there is.
+    pub orders: Vec<usize>,
     /// One-dimensional profiles, each as long as the square's side.
     profiles: Vec<Vec<f64>>,
     /// The profile along x and the profile along y of each function.
@@ -39,10 +41,13 @@ impl Basis {
 
     fn from_profiles(radius: usize, parts: Vec<Profiles>) -> Result<Self> {
         let (mut profiles, mut pairs) = (Vec::new(), Vec::new());
-        let mut smooth = 0;
+        let (mut smooth, mut orders) = (0, Vec::new());
         for part in parts {
             require(part.pixels || smooth == pairs.len(), "a kernel's pixels must come last")?;
             smooth += if part.pixels { 0 } else { part.pairs.len() };
+            orders.extend(
+                part.pairs.iter().map(|(x, y)| if part.pixels { usize::MAX } else { x + y }),
+            );
             pairs.extend(part.pairs.iter().map(|(x, y)| (profiles.len() + x, profiles.len() + y)));
             profiles.extend(part.profiles);
         }
@@ -62,7 +67,7 @@ impl Basis {
         });
         let users = |profile| (0..pairs.len()).filter(|&i| pairs[i].1 == profile).collect();
         let users = (0..profiles.len()).map(users).collect();
-        Ok(Self { radius, smooth, profiles, pairs, users, sums, functions })
+        Ok(Self { radius, smooth, orders, profiles, pairs, users, sums, functions })
     }
 
     pub fn count(&self) -> usize {
@@ -81,12 +86,18 @@ impl Basis {
         row(self.functions.view(), i)
     }
 
-    /// The convolution kernel with these coefficients.
-    pub(super) fn kernel(&self, coefficients: &[f64]) -> Array2<f32> {
+    /// The sum of the functions with these coefficients, row by row.
+    pub(super) fn sum_of(&self, coefficients: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.functions.ncols()];
         for (i, coefficient) in coefficients.iter().enumerate() {
             add_scaled(&mut sums, *coefficient, self.function(i));
         }
+        sums
+    }
+
+    /// The convolution kernel with these coefficients.
+    pub(super) fn kernel(&self, coefficients: &[f64]) -> Array2<f32> {
+        let sums = self.sum_of(coefficients);
         // The functions are applied as correlations, so the kernel is their mirror image.
         let taps = sums.into_iter().rev().map(|tap| tap as f32).collect();
         Array2::from_shape_vec((self.side(), self.side()), taps).expect("a function is a square")

@@ -2,6 +2,7 @@
 
 mod basis;
 mod convolve;
+mod fit;
 mod kernel;
 mod normal;
 mod profiles;
@@ -9,6 +10,7 @@ mod reference;
 mod reject;
 mod rescale;
 mod solve;
+mod sparse;
 mod tiles;
 
 pub use basis::Basis;
@@ -16,6 +18,8 @@ pub use convolve::convolve;
 pub use kernel::{Kernel, Layout};
 pub use profiles::Component;
 pub use rescale::divide_stars;
+
+use std::sync::OnceLock;
 
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -27,11 +31,11 @@ use crate::difference::noise::{self, NoiseCorrelation};
 use crate::difference::residuals::Residuals;
 use crate::difference::starlight::Starlight;
 use crate::difference::transparency::{Ratio, Scale, Transparency};
-use crate::error::{Error, Result, require, same_shape};
+use crate::error::{Result, require, same_shape};
 use crate::frame::{Frame, nearest_pixel};
+use fit::Fit;
 use normal::Site;
 use reference::Reference;
-use solve::{Equations, Problem};
 use tiles::Tile;
 
 #[derive(Debug, Clone, Copy)]
@@ -56,6 +60,10 @@ pub struct Options {
     pub plane: bool,
     /// Whether the stars' fluxes correct the kernel's scale, and let it vary across the frame.
     pub local_scale: bool,
+    /// The frame's flux over the reference's, if it is known.
+    pub flux_scale: Option<f64>,
+    /// Whether stars are so few that a smooth kernel is fitted to stamps; see [`sparse`].
+    pub few_stars: bool,
 }
 
 /// A scale that varies by more than this across the frame has disturbed the kernel's fit.
@@ -84,6 +92,8 @@ pub struct Subtracted {
     pub common_reach: Option<usize>,
     /// Those of the reference's stars, with neither the kernel's sum nor the local scale taken out.
     pub ratios: Vec<Ratio>,
+    /// Where stars are few: the sources that give the flux scale, apart from a lone star.
+    pub witnesses: Option<usize>,
 }
 
 /// A reference with its normal matrices, ready to be subtracted from any number of frames.
@@ -93,6 +103,7 @@ pub struct Subtractor {
     tiles: Vec<Tile>,
     /// One for each tile.
     matrices: Vec<Array2<f64>>,
+    covariances: OnceLock<sparse::Covariances>,
     options: Options,
     noise: f32,
     stars: Vec<Point>,
@@ -108,7 +119,8 @@ impl Subtractor {
         let tiles = tiles::choose(frame, sky.view(), &reference, &options, basis.has_pixels());
         let matrix = |tile| Site { tile, reference: &reference, basis: &basis }.matrix();
         let matrices = tiles.par_iter().map(matrix).collect();
-        Ok(Self { reference, basis, tiles, matrices, options, noise: frame.typical_error(), stars })
+        let (noise, covariances) = (frame.typical_error(), OnceLock::new());
+        Ok(Self { reference, basis, tiles, matrices, covariances, options, noise, stars })
     }
 
     /// `fwhm` is roughly the frame's seeing; it sets the size of what is rejected.
@@ -121,7 +133,8 @@ impl Subtractor {
         let blurred = (blur > 0.0).then(|| noise::blur(frame, blur));
         let frame = blurred.as_ref().map_or(frame.view(), Frame::view);
         let attempt = |frame: &Frame, max_degree: Option<usize>| -> Result<_> {
-            let kernel = self.fit(frame, fwhm, max_degree)?;
+            let fit = self.fit(frame, fwhm, max_degree)?;
+            let kernel = &fit.kernel;
             let halo = Halo {
                 reference: self.reference.unpadded(),
                 flux_scale: kernel.flux_scale() as f32,
@@ -129,21 +142,17 @@ impl Subtractor {
             };
             let sky = if self.options.plane { Model::Plane } else { Model::Mesh(halo) };
             let background = |image: &mut _, weight| background::remove(image, weight, fwhm, sky);
-            let left = convolve::difference(
-                &self.reference,
-                frame,
-                &kernel,
-                correlation.slope,
-                background,
-            );
+            let left =
+                convolve::difference(&self.reference, frame, kernel, correlation.slope, background);
             let model = rescale::model(frame, &left, kernel.flux_scale() as f32);
             let residuals = Residuals::new(&left, model.view(), &self.stars, fwhm);
             let found = (residuals.ratios(), residuals.mismatch(), residuals.common_reach());
-            Ok((kernel, left, model, found))
+            Ok((fit, left, model, found))
         };
         let (dim, radius, degree) = (frame.dim(), Residuals::radius(fwhm), self.options.max_degree);
-        let (mut kernel, mut left, mut model, mut found) = attempt(&frame, degree)?;
-        let mut scale = Scale::fit(&found.0, dim).filter(|_| self.options.local_scale);
+        let (mut fit, mut left, mut model, mut found) = attempt(&frame, degree)?;
+        let local = self.options.local_scale && self.options.flux_scale.is_none();
+        let mut scale = Scale::fit(&found.0, dim).filter(|_| local);
         let mut first = None;
         if scale.as_ref().is_some_and(|scale| scale.map.range() > DISTURBING) {
             // A kernel that varies has hidden part of the cloud, by moving light into its wings.
@@ -151,13 +160,14 @@ impl Subtractor {
             first = Scale::fit(&rigid.0, dim).as_ref().map(Scale::smooth_plane);
         }
         if let Some(first) = &first {
-            (kernel, left, model, found) = attempt(&rescale::frame(&frame, first.view()), degree)?;
+            (fit, left, model, found) = attempt(&rescale::frame(&frame, first.view()), degree)?;
             for ratio in &mut found.0 {
                 let at = nearest_pixel(ratio.position[0], ratio.position[1], dim);
                 ratio.logarithm += at.map_or(0.0, |at| f64::from(first[at]).ln());
             }
             scale = Scale::fit(&found.0, dim).or(scale);
         }
+        let Fit { mut kernel, flux_variance, witnesses, .. } = fit;
         for ratio in &mut found.0 {
             let sum = kernel.at(ratio.position[0], ratio.position[1]).sum();
             ratio.logarithm += f64::from(sum.max(f32::MIN_POSITIVE)).ln();
@@ -169,67 +179,24 @@ impl Subtractor {
             rescale::difference(&mut left, light.view(), factors.view());
             kernel = kernel.times(scale.typical as f32);
         }
+        let reference_share = (self.noise / left.typical_error()).powi(2);
+        let mut transparency = scale.map(|scale| scale.map);
+        if flux_variance > 0.0 {
+            transparency = Some(Transparency::at_least(transparency, flux_variance.sqrt() as f32));
+        }
         let difference = Difference {
             correlation: NoiseCorrelation {
                 slope: correlation.slope / kernel.flux_scale() as f32,
                 ..correlation
             },
-            reference_share: (self.noise / left.typical_error()).powi(2),
+            reference_share,
             starlight: Some(Starlight::new(light.view(), left.typical_error())),
             frame: left,
             kernel,
             mismatch: found.1,
-            transparency: scale.map(|scale| scale.map),
+            transparency,
         };
-        Ok(Subtracted { difference, common_reach: found.2, ratios: found.0 })
-    }
-
-    fn fit(&self, frame: &Frame, fwhm: f64, max_degree: Option<usize>) -> Result<Kernel> {
-        let site = |tile| Site { tile, reference: &self.reference, basis: &self.basis };
-        let (mut sums, mut equations): (Vec<_>, Vec<_>) =
-            (self.tiles.par_iter().zip(&self.matrices))
-                .map(|(tile, matrix)| {
-                    let sums = site(tile).sums(matrix, frame);
-                    let equations = site(tile).equations(&sums, frame);
-                    (sums, equations)
-                })
-                .unzip();
-        let kernel = self.solve(&equations, max_degree)?;
-
-        let clear = reject::clear_pixels(
-            &self.tiles,
-            &self.reference,
-            frame,
-            &kernel,
-            fwhm,
-            self.options.reject,
-        );
-        let changed = (self.tiles.par_iter().zip(clear))
-            .zip(sums.par_iter_mut().zip(&mut equations))
-            .filter_map(|((tile, clear), (sums, equations))| {
-                let site = site(tile);
-                site.keep(sums, clear?.view()).then(|| *equations = site.equations(sums, frame))
-            })
-            .count();
-        // If rejection has left too little, the first kernel is the best there is.
-        Ok(if changed > 0 { self.solve(&equations, max_degree).unwrap_or(kernel) } else { kernel })
-    }
-
-    fn solve(&self, equations: &[Option<Equations>], max_degree: Option<usize>) -> Result<Kernel> {
-        let tiles: Vec<&Equations> = equations.iter().flatten().collect();
-        let (found, needed) = (tiles.iter().map(|tile| tile.pixels).sum(), 3 * self.basis.smooth);
-        if found < needed {
-            return Err(Error::TooFewPixels { found, needed });
-        }
-        let problem =
-            Problem::new(&tiles, &self.basis, self.reference.dim, self.options.scale_degree)?;
-        match max_degree {
-            Some(most) => {
-                let degree = problem.best_degree(most);
-                problem.smooth_kernel(&self.basis, degree)
-            }
-            None => problem.tiled_kernel(&self.basis, self.options.tile),
-        }
+        Ok(Subtracted { difference, common_reach: found.2, ratios: found.0, witnesses })
     }
 }
 
@@ -237,6 +204,7 @@ impl Subtractor {
 mod tests {
     use super::*;
     use crate::ccd::calibrate::rescale;
+    use crate::error::Error;
     use crate::flags;
     use crate::frame::Window;
     use crate::testing::{random_stars, star_field};
@@ -258,6 +226,8 @@ mod tests {
             reject: 5.0,
             plane: false,
             local_scale: true,
+            flux_scale: None,
+            few_stars: false,
         }
     }
 

@@ -29,6 +29,7 @@ pub struct Site<'a> {
 }
 
 /// The sums of one tile in one frame.
+#[derive(Clone)]
 pub struct Sums {
     /// The upper triangle of the weighted products of the basis, the plane and the frame.
     matrix: Array2<f64>,
@@ -178,13 +179,22 @@ impl Site<'_> {
                 entry - (response[0] * other[0] + response[1] * other[1] + response[2] * other[2])
             }));
         }
-        let error = frame.error.slice(self.tile.window.slice());
-        let noise = Zip::from(&sums.weight).and(error).map_collect(|w, e| w * e * e).sum().into();
+        let [noise, white] = [frame.error.view(), frame.white_error()].map(|error| {
+            let error = error.slice(self.tile.window.slice());
+            f64::from(Zip::from(&sums.weight).and(error).map_collect(|w, e| w * e * e).sum())
+        });
+        let (window, border) = (&self.tile.window, self.basis.radius);
+        let [rows, columns] =
+            [&window.y, &window.x].map(|own| own.start + border..own.end + border);
+        let variance = self.reference.variance.slice(s![rows, columns]);
+        let reference = Zip::from(&sums.weight).and(variance).fold(0.0, |sum, w, v| sum + w * v);
         Some(Equations {
             tile: self.tile.number,
             position: self.tile.position,
             products,
             noise,
+            white,
+            reference: reference.into(),
             pixels,
         })
     }
@@ -202,7 +212,7 @@ fn count(weight: &Array2<f32>) -> usize {
 #[cfg(test)]
 mod tests {
     use super::super::{
-        solve::Problem,
+        solve::{Problem, Shape},
         tests::{options, papers_basis},
         tiles,
     };
@@ -226,8 +236,16 @@ mod tests {
             let mut sums = site.sums(&site.matrix(), &frame);
             site.keep(&mut sums, kept.view());
             let equations = [&site.equations(&sums, &frame).unwrap()];
-            let found =
-                Problem::new(&equations, &basis, (80, 80), 0).unwrap().smooth_kernel(&basis, 0);
+            let shape = Shape {
+                dim: (80, 80),
+                scale_degree: 0,
+                flux_scale: None,
+                order: 6,
+                varying_order: 6,
+                prior: None,
+            };
+            let found = Problem::new(&equations, &basis, shape).unwrap().surface(0).unwrap();
+            let found = found.kernel(&basis, (80, 80));
 
             let mut plain = LeastSquares::new(52);
             for [y, x] in tile.window.pixels().filter(|&at| kept[at] && frame.mask[at] == 0) {

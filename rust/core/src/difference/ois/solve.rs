@@ -32,18 +32,71 @@ pub struct Equations {
     pub products: Vec<f64>,
     /// The chi-square that the frame's noise alone would leave.
     pub noise: f64,
+    /// The weighted sums of the frame's white variance, and of the reference's.
+    pub white: f64,
+    pub reference: f64,
     pub pixels: usize,
 }
 
+impl Equations {
+    /// The weighted sums of model times model, model times frame, and frame times frame.
+    pub fn squares(&self, kernel: &[f64]) -> [f64; 3] {
+        let (n, mut sums) = (kernel.len(), [0.0; 3]);
+        for (j, factor) in kernel.iter().enumerate() {
+            let (cross, own) =
+                column(&self.products, n, j).split_last().expect("it has a diagonal");
+            sums[0] += factor * (2.0 * dot(own, &kernel[j..]) - own[0] * factor);
+            sums[1] += factor * cross;
+        }
+        [sums[0], sums[1], column(&self.products, n, n)[0]]
+    }
+}
+
+/// Which kernels a fit may give.
+#[derive(Debug, Clone, Copy)]
+pub struct Shape<'a> {
+    /// The frame's.
+    pub dim: (usize, usize),
+    /// The degree of the flux scale's variation, unless the scale is given.
+    pub scale_degree: usize,
+    pub flux_scale: Option<f64>,
+    /// Functions of a higher [`Basis::orders`] are left out.
+    pub order: usize,
+    /// Those of a higher one than this are the same all over the frame.
+    pub varying_order: usize,
+    /// A normal matrix that holds the kernel near zero, and its weight.
+    pub prior: Option<(&'a Array2<f64>, f64)>,
+}
+
 /// Column `j` of the `products` of `n` functions and the frame, from its diagonal down.
-fn column(products: &[f64], n: usize, j: usize) -> &[f64] {
+pub fn column(products: &[f64], n: usize, j: usize) -> &[f64] {
     &products[j * (2 * n + 3 - j) / 2..][..n + 1 - j]
 }
 
 /// Kernel coefficients that are polynomials of position: a row of them for each monomial.
-struct Surface {
+#[derive(Clone)]
+pub struct Surface {
     degree: usize,
-    rows: Vec<Vec<f64>>,
+    pub rows: Vec<Vec<f64>>,
+}
+
+impl Surface {
+    pub fn at(&self, (x, y): (f64, f64), dim: (usize, usize)) -> Vec<f64> {
+        let mut factors = vec![0.0; self.rows[0].len()];
+        for (term, row) in monomials(self.degree, x, y, dim).into_iter().zip(&self.rows) {
+            add_scaled(&mut factors, term, row);
+        }
+        factors
+    }
+
+    pub fn times(&self, factor: f64) -> Self {
+        let scaled = |row: &Vec<f64>| row.iter().map(|value| factor * value).collect();
+        Self { degree: self.degree, rows: self.rows.iter().map(scaled).collect() }
+    }
+
+    pub fn kernel(&self, basis: &Basis, dim: (usize, usize)) -> Result<Kernel> {
+        Kernel::new(planes(basis, &self.rows), Layout::Polynomial, dim)
+    }
 }
 
 /// The tiles' products summed with the weight of each monomial, up to twice the degree.
@@ -55,26 +108,17 @@ type Moments = Vec<Vec<f64>>;
 /// variable, an artefact or much noise then gets little weight.
 pub struct Problem<'a> {
     tiles: &'a [&'a Equations],
-    /// The number of basis functions.
-    n: usize,
-    /// Those before the single pixels.
-    smooth: usize,
+    basis: &'a Basis,
+    shape: Shape<'a>,
     ridge: f64,
     weights: Vec<f64>,
-    dim: (usize, usize),
-    scale_degree: usize,
 }
 
 impl<'a> Problem<'a> {
     /// There must be at least one tile.
-    pub fn new(
-        tiles: &'a [&'a Equations],
-        basis: &Basis,
-        dim: (usize, usize),
-        scale_degree: usize,
-    ) -> Result<Self> {
-        let (n, smooth, weights) = (basis.count(), basis.smooth, vec![1.0; tiles.len()]);
-        let mut problem = Self { tiles, n, smooth, ridge: RIDGES[3], weights, dim, scale_degree };
+    pub fn new(tiles: &'a [&'a Equations], basis: &'a Basis, shape: Shape<'a>) -> Result<Self> {
+        let weights = vec![1.0; tiles.len()];
+        let mut problem = Self { tiles, basis, shape, ridge: RIDGES[3], weights };
         for _ in 0..3 {
             problem.reweight(&problem.fit(0)?);
         }
@@ -86,19 +130,9 @@ impl<'a> Problem<'a> {
 
     /// The mean squared residual of a tile. The floor keeps a perfect tile from taking over.
     fn variance(&self, tile: &Equations, surface: &Surface) -> f64 {
-        let terms = monomials(surface.degree, tile.position.0, tile.position.1, self.dim);
-        let mut factors = vec![0.0; self.n + 1];
-        terms
-            .iter()
-            .zip(&surface.rows)
-            .for_each(|(&term, row)| add_scaled(&mut factors, term, row));
-        factors[self.n] = -1.0;
-        let share = |j: usize| {
-            let column = column(&tile.products, self.n, j);
-            factors[j] * (2.0 * dot(column, &factors[j..]) - column[0] * factors[j])
-        };
-        let least = 0.5 * tile.noise + 1e-12 * column(&tile.products, self.n, self.n)[0] + 1e-30;
-        (0..=self.n).map(share).sum::<f64>().max(least) / tile.pixels as f64
+        let [model, cross, own] = tile.squares(&surface.at(tile.position, self.shape.dim));
+        let least = 0.5 * tile.noise + 1e-12 * own + 1e-30;
+        (model - 2.0 * cross + own).max(least) / tile.pixels as f64
     }
 
     fn reweight(&mut self, surface: &Surface) {
@@ -107,7 +141,8 @@ impl<'a> Problem<'a> {
     }
 
     fn moments(&self, degree: usize, keep: impl Fn(usize) -> bool + Sync) -> Moments {
-        let terms = |t: &&Equations| monomials(2 * degree, t.position.0, t.position.1, self.dim);
+        let terms =
+            |t: &&Equations| monomials(2 * degree, t.position.0, t.position.1, self.shape.dim);
         let terms: Vec<_> = self.tiles.iter().map(terms).collect();
         let moment = |term: usize| {
             let mut sums = vec![0.0; self.tiles[0].products.len()];
@@ -119,11 +154,21 @@ impl<'a> Problem<'a> {
         (0..term_count(2 * degree)).into_par_iter().map(moment).collect()
     }
 
-    fn solve(&self, moments: &[Vec<f64>], degree: usize, ridge: f64) -> Result<Surface> {
-        // The unknowns run through the functions for each monomial in turn. Only the first monomial
-        // has the single pixels.
-        let (n, powers) = (self.n, powers(degree).collect::<Vec<_>>());
-        let start = |a: usize| if a == 0 { 0 } else { n + (a - 1) * self.smooth };
+    /// The first unknown of a monomial. The unknowns run through the functions for each monomial in
+    /// turn, and only the first monomial has the single pixels.
+    fn start(&self, a: usize) -> usize {
+        if a == 0 { 0 } else { self.basis.count() + (a - 1) * self.basis.smooth }
+    }
+
+    /// The factored matrix and the right-hand side. An unknown without a diagonal entry stays zero.
+    fn system(
+        &self,
+        moments: &[Vec<f64>],
+        degree: usize,
+        ridge: f64,
+    ) -> Result<(Solver, Vec<f64>)> {
+        let (n, powers) = (self.basis.count(), powers(degree).collect::<Vec<_>>());
+        let start = |a: usize| self.start(a);
         let mut matrix = Array2::zeros((start(powers.len()), start(powers.len())));
         let mut rhs = Vec::new();
         for (b, q) in powers.iter().enumerate() {
@@ -144,20 +189,47 @@ impl<'a> Problem<'a> {
                 }
             }
         }
-        let pixels = self.smooth..n;
+        let pixels = self.basis.smooth..n;
         let mean = pixels.clone().map(|i| matrix[(i, i)]).sum::<f64>() / pixels.len() as f64;
         pixels.for_each(|i| matrix[(i, i)] += ridge * mean);
-        // Function 0 is the flux scale. An unknown without a diagonal entry stays zero.
-        (term_count(self.scale_degree)..powers.len())
-            .for_each(|a| matrix[(start(a), start(a))] = 0.0);
-        let solver = Solver::new(matrix.view()).ok_or(Error::Degenerate("the kernel"))?;
-        let solution = solver.solve(&rhs);
+        let Shape { scale_degree, flux_scale, order, varying_order, prior, .. } = self.shape;
+        for (a, (prior, weight)) in (0..powers.len()).filter_map(|a| Some((a, prior?))) {
+            let (own, count) = (start(a)..start(a + 1), start(a + 1) - start(a));
+            matrix
+                .slice_mut(s![own.clone(), own])
+                .scaled_add(weight, &prior.slice(s![..count, ..count]));
+        }
+        // Function 0 is the flux scale.
+        let scales = if flux_scale.is_some() { 0 } else { term_count(scale_degree) };
+        if let Some(scale) = flux_scale {
+            rhs.iter_mut().zip(matrix.row(0)).for_each(|(sum, entry)| *sum -= scale * entry);
+        }
+        for a in 0..powers.len() {
+            for (i, &own) in (start(a)..start(a + 1)).zip(&self.basis.orders) {
+                if own > order || (a > 0 && own > varying_order) || (i == start(a) && a >= scales) {
+                    matrix[(i, i)] = 0.0;
+                }
+            }
+        }
+        Ok((Solver::new(matrix.view()).ok_or(Error::Degenerate("the kernel"))?, rhs))
+    }
+
+    fn solve(&self, moments: &[Vec<f64>], degree: usize, ridge: f64) -> Result<Surface> {
+        let (solver, rhs) = self.system(moments, degree, ridge)?;
+        let mut solution = solver.solve(&rhs);
+        solution[0] = self.shape.flux_scale.unwrap_or(solution[0]);
         let row = |a: usize| {
-            let mut row = solution[start(a)..start(a + 1)].to_vec();
-            row.resize(n, 0.0);
+            let mut row = solution[self.start(a)..self.start(a + 1)].to_vec();
+            row.resize(self.basis.count(), 0.0);
             row
         };
-        Ok(Surface { degree, rows: (0..powers.len()).map(row).collect() })
+        Ok(Surface { degree, rows: (0..term_count(degree)).map(row).collect() })
+    }
+
+    /// The variance of the sum of a constant kernel's coefficients with these `factors`.
+    pub fn variance_of(&self, factors: &[f64]) -> Result<f64> {
+        let (solver, _) = self.system(&self.moments(0, |_| true), 0, self.ridge)?;
+        Ok(dot(factors, &solver.solve(factors)))
     }
 
     fn fit(&self, degree: usize) -> Result<Surface> {
@@ -184,9 +256,7 @@ impl<'a> Problem<'a> {
             let moments = self.moments(most, |number| fold_of(number) != fold);
             let held_out =
                 || self.tiles.iter().enumerate().filter(|&(number, _)| fold_of(number) == fold);
-            let loss = |surface| {
-                held_out().map(|(_, t)| t.pixels as f64 * self.variance(t, &surface).ln()).sum()
-            };
+            let loss = |surface| self.loss(held_out().map(|(_, tile)| *tile), &surface);
             let solve = |&(degree, ridge): &(usize, f64)| self.solve(&moments, degree, ridge);
             choices.iter().map(|choice| solve(choice).map_or(f64::INFINITY, loss)).collect()
         };
@@ -195,18 +265,23 @@ impl<'a> Problem<'a> {
         choices[(0..choices.len()).min_by(|&a, &b| total(a).total_cmp(&total(b))).unwrap_or(0)]
     }
 
-    /// A kernel whose coefficients are polynomials of `degree`.
-    pub fn smooth_kernel(mut self, basis: &Basis, degree: usize) -> Result<Kernel> {
+    /// Coefficients that are polynomials of `degree`.
+    pub fn surface(&mut self, degree: usize) -> Result<Surface> {
         if degree > 0 {
             self.reweight(&self.fit(1)?);
         }
-        Kernel::new(planes(basis, &self.fit(degree)?.rows), Layout::Polynomial, self.dim)
+        self.fit(degree)
+    }
+
+    /// Minus twice the logarithm of the likelihood, but for a constant.
+    pub fn loss<'t>(&self, tiles: impl Iterator<Item = &'t Equations>, surface: &Surface) -> f64 {
+        tiles.map(|tile| tile.pixels as f64 * self.variance(tile, surface).ln()).sum()
     }
 
     /// A kernel of its own for each tile of about `size`. A tile with few stars leans on the rest.
-    pub fn tiled_kernel(self, basis: &Basis, size: usize) -> Result<Kernel> {
+    pub fn tiled_kernel(self, size: usize) -> Result<Kernel> {
         let moments = self.moments(0, |_| true);
-        let (rows, columns) = crate::frame::Window::tile_counts(self.dim, size);
+        let (rows, columns) = crate::frame::Window::tile_counts(self.shape.dim, size);
         let mut rows = vec![self.solve(&moments, 0, self.ridge)?.rows.remove(0); rows * columns];
         let typical = median_of(self.weights.iter().copied());
         for (tile, weight) in self.tiles.iter().zip(&self.weights) {
@@ -217,7 +292,7 @@ impl<'a> Problem<'a> {
                 rows[tile.tile] = own.rows.remove(0);
             }
         }
-        Kernel::new(planes(basis, &rows), Layout::Tiles(size), self.dim)
+        Kernel::new(planes(self.basis, &rows), Layout::Tiles(size), self.shape.dim)
     }
 }
 

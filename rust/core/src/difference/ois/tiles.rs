@@ -5,7 +5,6 @@ use rayon::prelude::*;
 
 use super::Options;
 use super::reference::Reference;
-use crate::difference::mismatch::aliasing;
 use crate::flags;
 use crate::frame::{Frame, Window};
 use crate::numeric::filter::smooth;
@@ -15,6 +14,9 @@ use crate::numeric::planes::pairwise;
 const INFORMATIVE: f32 = 20.0;
 /// The limit is lowered until the fit has this many sources.
 const ENOUGH_SOURCES: usize = 40;
+/// The same where stars are few, and the least half-width of their stamps in FWHM.
+const ENOUGH_STAMPS: usize = 8;
+const STAMP: f64 = 3.0;
 /// For a smooth kernel, only this many of the best tiles in each of 6 x 6 parts of a frame are
 /// used.
 const MOST_IN_A_PART: usize = 5;
@@ -31,9 +33,10 @@ pub struct Tile {
     /// Softened, or the brightest star would decide the kernel and hide its own variability. Far
     /// softer weights would let the reference's noise blur the kernel and lower its sum.
     pub weight: Array2<f32>,
-    /// What is added to each pixel's error for the light of its star, when outliers are sought.
-    /// Infinite beside a bad pixel.
-    pub slack: Array2<f32>,
+    /// The reference's light above the sky. Infinite beside a bad pixel.
+    pub light: Array2<f32>,
+    /// Whether it lies around one source.
+    pub stamp: bool,
     information: f64,
 }
 
@@ -50,8 +53,16 @@ pub fn choose(
         smooth(pairwise(frame.data.view(), sky, |v, sky| v - sky).view(), &[0.25, 0.5, 0.25]);
     let mut nearby = Array2::zeros(dim);
     reference.flag(&mut nearby, reference.radius);
-    let wanted =
-        smooth_kernel.then(|| near_sources(frame, &nearby, reference.radius, floor)).flatten();
+    let peaks =
+        if smooth_kernel { informative(frame, &nearby, floor, options) } else { Vec::new() };
+    let stamps = options.few_stars && !peaks.is_empty();
+    let wanted = (!stamps && !peaks.is_empty()).then(|| {
+        let mut near = Array2::from_elem(dim, false);
+        for &at in &peaks {
+            near.slice_mut(Window::around(at, reference.radius + 2, dim).slice()).fill(true);
+        }
+        near
+    });
 
     let tile = |(number, window): (usize, Window)| {
         let light = light.slice(window.slice());
@@ -60,7 +71,6 @@ pub fn choose(
                 if flags::usable(flags) { share * light.max(0.0) } else { f32::INFINITY }
             })
         };
-        let slack = share_of_light(options.softening.hypot(aliasing(options.fwhm)));
         let mut weight = Zip::from(frame.white_error().slice(window.slice()))
             .and(&share_of_light(options.softening))
             .map_collect(|error, soft| (error.max(floor).powi(2) + soft * soft).recip());
@@ -80,11 +90,15 @@ pub fn choose(
         let position =
             if information > 0.0 { (x / information, y / information) } else { window.centre() };
         let used = weight.iter().any(|&weight| weight > 0.0);
-        used.then_some(Tile { number, window, position, weight, slack, information })
+        let light = share_of_light(1.0);
+        used.then_some(Tile { number, window, position, weight, light, stamp: stamps, information })
     };
-    let windows = Window::tiles(dim, options.tile).into_par_iter().enumerate();
-    let mut tiles: Vec<Tile> = windows.filter_map(tile).collect();
-    if smooth_kernel {
+    let windows = match stamps {
+        true => around(&peaks, reference.radius + 2, options.fwhm, dim),
+        false => Window::tiles(dim, options.tile),
+    };
+    let mut tiles: Vec<Tile> = windows.into_par_iter().enumerate().filter_map(tile).collect();
+    if smooth_kernel && !stamps {
         let mut taken = [[0; PARTS]; PARTS];
         tiles.sort_by(|a, b| b.information.total_cmp(&a.information));
         tiles.retain(|Tile { window, .. }| {
@@ -98,23 +112,38 @@ pub fn choose(
     tiles
 }
 
-/// The pixels around bright sources, if there are any.
+/// The bright sources, brightest first. Only the pixels around them are fitted.
 ///
 /// On empty sky the best kernel is the one that smooths the reference's noise away. A sparse
 /// field has so much sky that it would blur the kernel and leave rings on the stars.
-fn near_sources(
+fn informative(
     frame: &Frame,
     nearby: &Array2<u16>,
-    radius: usize,
     floor: f32,
-) -> Option<Array2<bool>> {
+    options: &Options,
+) -> Vec<[usize; 2]> {
     let mut peaks = crate::align::stars::peaks(frame);
     peaks.retain(|&(at, _)| flags::usable(nearby[at]));
     let limit = INFORMATIVE * (floor / frame.typical_error()).max(1.0);
     let bright = peaks.partition_point(|&(_, significance)| significance > limit);
-    let mut near = Array2::from_elem(frame.dim(), false);
-    for &(at, _) in peaks.iter().take(bright.max(ENOUGH_SOURCES)) {
-        near.slice_mut(Window::around(at, radius + 2, frame.dim()).slice()).fill(true);
+    let count = match options.few_stars {
+        true => bright.clamp(ENOUGH_STAMPS, ENOUGH_SOURCES),
+        false => bright.max(ENOUGH_SOURCES),
+    };
+    peaks.into_iter().take(count).map(|(at, _)| at).collect()
+}
+
+/// A stamp for each peak that is not well inside that of a brighter one. It holds a star of this
+/// `fwhm` under a kernel that reaches as far as `reach`.
+fn around(peaks: &[[usize; 2]], reach: usize, fwhm: f64, dim: (usize, usize)) -> Vec<Window> {
+    let (half, mut centres) = (reach.max((STAMP * fwhm) as usize), Vec::<[usize; 2]>::new());
+    for &at in peaks {
+        let apart = |other: &[usize; 2]| at[0].abs_diff(other[0]).max(at[1].abs_diff(other[1]));
+        if centres.iter().all(|other| apart(other) > half) {
+            centres.push(at);
+        }
     }
-    (!peaks.is_empty()).then_some(near)
+    // Where there is only a galaxy, more of it has to serve.
+    let half = if centres.len() < 3 { 2 * half } else { half };
+    centres.into_iter().map(|at| Window::around(at, half, dim)).collect()
 }

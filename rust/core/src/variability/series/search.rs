@@ -8,7 +8,7 @@ use super::null;
 use super::source::{RING, Source};
 use crate::align::register::{Point, distance};
 use crate::frame::Window;
-use crate::numeric::filter::local_maxima;
+use crate::numeric::filter::{local_maxima, spread};
 use crate::variability::chi2::Chi2;
 use crate::variability::signal::{Bank, Series, Signal, Test};
 
@@ -58,7 +58,9 @@ pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point]) -> Foun
     near.iter().for_each(|&position| search.mark(position, BLENDED * search.cube.fwhm));
     search.rounds(floor.max(STRONG), floor);
     let null = seed.map_or_else(Vec::new, |seed| {
-        let left = search.sigmas().mapv(|sigmas| sigmas > STRONG);
+        // What is left is a ridge or a patch, whose skirts give no source either.
+        let strong = search.sigmas().mapv(|sigmas| sigmas > STRONG);
+        let left = spread(strong.view(), search.cube.fwhm as usize);
         null::peaks(&search.cube, left.view(), seed)
     });
     search.rounds(floor, floor);

@@ -1,0 +1,44 @@
+//! A template as one more epoch: a difference of zeros, with the template's noise.
+//!
+//! Halos, spikes and seams belong to the telescope, so a template leaves them in every difference.
+//! Its errors are raised wherever a difference scatters more than they say.
+
+use ndarray::{Array2, Zip};
+
+use super::detect::Matched;
+use crate::difference::ois::Difference;
+use crate::error::{Result, same_shape};
+use crate::frame::{Frame, Window};
+use crate::numeric::planes::Enlarged;
+use crate::numeric::stats::robust_scale;
+use crate::photometry::point_flags::LEAST_COVERAGE;
+
+/// In FWHM: the distance of the places whose scatter is taken, how far they are taken from, and the
+/// distance of the nodes that this is done for. No star fills half of that area.
+const SPACING: f64 = 1.3;
+const REACH: f64 = 7.0;
+const NODES: f64 = 4.0;
+
+/// `difference` is one that the `template` has been subtracted in, and `fwhm` is its seeing.
+pub fn anchor(template: &Frame, difference: &Difference, fwhm: f64) -> Result<Frame<'static>> {
+    let (dim, share, fwhm) = (template.dim(), difference.reference_share, fwhm.clamp(1.0, 50.0));
+    same_shape(dim, difference.frame.dim())?;
+    let Matched { flux, weight } = Matched::new(difference, fwhm, LEAST_COVERAGE as f32);
+    let counts = [dim.0, dim.1].map(|n| (n as f64 / (NODES * fwhm)).ceil() as usize);
+    let mut nodes = Array2::zeros(counts);
+    Zip::indexed(&mut nodes).par_for_each(|(row, column), factor| {
+        let at =
+            [(2 * row + 1) * dim.0 / (2 * counts[0]), (2 * column + 1) * dim.1 / (2 * counts[1])];
+        let (Window { y, x }, step) =
+            (Window::around(at, (REACH * fwhm) as usize, dim), (SPACING * fwhm).ceil() as usize);
+        let places = y.step_by(step).flat_map(|y| x.clone().step_by(step).map(move |x| [y, x]));
+        let scale = robust_scale(places.map(|p| flux[p] * (weight[p] / (1.0 + share)).sqrt()));
+        // All of the excess is the template's.
+        *factor = (1.0 + (scale * scale - 1.0) * (1.0 + share) / share.max(1e-6)).sqrt();
+    });
+    let mut factors = Array2::zeros(dim);
+    Enlarged::covering(nodes.view(), dim).add_to(&mut factors, 1.0);
+    let planes =
+        [Array2::zeros(dim), &template.error * &factors, &template.white_error() * &factors];
+    Ok(Frame::correlated(planes, template.mask.to_owned()))
+}
