@@ -246,6 +246,11 @@ def flagged_share(frame: Pixels, flags: int, step: int) -> float:
 def weight(frame: Pixels) -> float:
     """The inverse of the typical variance, or zero if no pixel is usable."""
 
+def set_aside_artefacts(
+    frames: Sequence[Pixels], weights: Sequence[float], widths: Sequence[float], median: Pixels
+) -> list[Planes]:
+    """Flag what only one frame has. `widths` are the minor FWHM of each frame's stars."""
+
 def fill_gaps(frame: Pixels, other: Pixels) -> Planes: ...
 def add_measured(frame: Pixels, correction: Pixels) -> Planes: ...
 def add_shared_errors(

@@ -150,6 +150,8 @@ class Stack(Settings):
     """The frames in a stack by count."""
     max_seeing: Annotated[float, Field(ge=1)] = 1.5
     """A frame whose stars are wider than this multiple of the stack's median is left out."""
+    reject: Annotated[bool, ADDED] = True
+    """Whether `crowdia stack` leaves out what only one frame has, such as a particle's track."""
 
 
 class Kernel(Settings):
@@ -301,6 +303,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "cosmics": {"tracks": False, "reference_threshold": 1e9},
         "registration": {"max_degree": 1},
         "reference": {"scale_by": "medians"},
+        "stack": {"reject": False},
         "kernel": {
             "radius": 10,
             "sigmas": [1.0, 3.0, 9.0],

@@ -190,7 +190,8 @@ def stack(inputs: Sequence[Path], output: Path, align: bool, config: Config) -> 
                 raise InputError(f"its shape {frame.shape} is not the first frame's; align it")
     stacked = stack_frames(list(frames.values()), list(frames), config)
     stacked.frame.write(output)
-    return f"{output}: {len(stacked.shares)} frames"
+    left_out = f", without {stacked.rejected} pixels of artefacts" if stacked.rejected else ""
+    return f"{output}: {len(stacked.shares)} frames{left_out}"
 
 
 def subtract(

@@ -47,7 +47,9 @@ mod _core {
         typical_error,
     };
     #[pymodule_export]
-    use crate::coadd::stacks::{add_measured, add_shared_errors, fill_gaps, flagged_share};
+    use crate::coadd::stacks::{
+        add_measured, add_shared_errors, fill_gaps, flagged_share, set_aside_artefacts,
+    };
     #[pymodule_export]
     use crate::coadd::{combine, set_aside_intruders, set_aside_stars, weight};
     #[pymodule_export]

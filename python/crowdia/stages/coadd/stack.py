@@ -10,6 +10,7 @@ from crowdia import _core
 from crowdia.config.loading import ConfigLike, load_config
 from crowdia.config.sections import Config
 from crowdia.errors import FitError, InputError, needing_memory
+from crowdia.flags import SET_ASIDE
 from crowdia.frame import Frame, derived, frame_of, meta_of
 from crowdia.io.headers import carried
 from crowdia.records import Alignment, Floats, StackMember, Stars
@@ -42,21 +43,25 @@ class Stacked:
     #: The share of each frame that was used, and the reason for each that was not, by number.
     shares: dict[int, float]
     dropped: dict[int, str]
+    #: The pixels of single frames that were left out as artefacts.
+    rejected: int = 0
 
 
 @needing_memory()
 def stack(frames: Iterable[Frame], *, config: ConfigLike = None) -> Frame:
     """The weighted mean of frames on one grid, on the fluxes of the first that is used.
 
-    Nothing is clipped, so stars keep their profile and variables their mean flux. Frames with a
-    satellite trail, or with much wider stars than the rest, are left out with a warning.
+    What only one frame has is left out of it, such as a particle's track; of two frames, only what
+    is too sharp for a star. A source that any other frame has too is not clipped, so stars keep
+    their profile and variables their mean flux. Frames with a satellite trail, or with much wider
+    stars than the rest, are left out with a warning.
 
     Parameters
     ----------
     frames
         Frames that have been resampled to one grid, or that never moved.
     config
-        Settings, of which ``stack.max_seeing`` and ``reference.scale_by`` count.
+        Settings, of which ``stack.max_seeing``, ``stack.reject`` and ``reference.scale_by`` count.
 
     Returns
     -------
@@ -81,8 +86,11 @@ def stack_frames(frames: Sequence[Frame], names: Sequence[object], config: Confi
         log.warning("%s: left out: it has no usable pixel", names[number])
     frames, names = [frames[i] for i in kept], [names[i] for i in kept]
     stars = [find_stars(frame) for frame in frames]
+    widths = [own.fwhm for own in stars]
+    minor = [own.seeing.minor if own.seeing else own.fwhm for own in stars]
     with FrameStack() as store:
-        stacked = stack_in(store, iter(frames), [own.fwhm for own in stars], stars[0], config)
+        judged_by = minor if config.stack.reject else None
+        stacked = stack_in(store, iter(frames), widths, stars[0], config, judged_by)
     for number, reason in stacked.dropped.items():
         log.warning("%s: left out: %s", names[number], reason)
     first, *others = stacked.shares
@@ -100,10 +108,13 @@ def stack_in(
     widths: Sequence[float],
     stars: Stars,
     config: Config,
+    minor: Sequence[float] | None = None,
 ) -> Stacked:
     """What `stack` describes. The frames pass through the empty `store`, one at a time.
 
     `widths` holds each frame's FWHM, and `stars` are those by which their fluxes are matched.
+    Artefacts are left out only if each frame's `minor` FWHM is given; all frames are then in memory
+    at once. A run has no need of that, as it cleans each frame against the reference.
     """
     usual = float(np.quantile(widths, 0.5, method="lower"))
     blurred = {
@@ -121,14 +132,29 @@ def stack_in(
     }
     members, weights = [matched.members[i] for i in used], np.array(store.weights)[used]
     shares = (weights / weights.sum()).tolist()
-    mean = combine_stack(store, NO_CLIPPING, only=used, keep_saturated=True)
+    if minor is None or len(used) < 2:
+        mean, rejected = combine_stack(store, NO_CLIPPING, only=used, keep_saturated=True), 0
+    else:
+        mean, rejected = _clean_mean(store, used, shares, [minor[one.number] for one in members])
     planes = with_shared_errors(mean, members, shares, usual)
     text = carried.of_stack([member.meta.cards for member in members], shares, mean.shape)
     return Stacked(
         derived(frame_of(mean, members[0].meta), planes, "stack", cards=text),
         {member.number: share for member, share in zip(members, shares, strict=True)},
         blurred | matched.dropped | trailed,
+        rejected,
     )
+
+
+def _clean_mean(
+    store: FrameStack, used: list[int], shares: list[float], widths: list[float]
+) -> tuple[Frame, int]:
+    """The mean without what only one frame has, and the number of such pixels."""
+    median = combine_stack(store, MEDIAN, only=used)
+    frames = _core.set_aside_artefacts([store[i] for i in used], shares, widths, median)
+    weights = [store.weights[i] for i in used]
+    mean = _core.combine(frames, weights, kappa=NO_CLIPPING, keep_saturated=True)
+    return frame_of(mean), sum(int(np.count_nonzero(one.mask & SET_ASIDE)) for one in frames)
 
 
 def with_shared_errors(

@@ -1,10 +1,11 @@
 //! What a stack or a reference needs besides the mean of its frames.
 
 use crowdia_core::align::register::Transform;
-use crowdia_core::coadd::{covariance, gaps};
+use crowdia_core::coadd::{artefacts, covariance, gaps};
 use pyo3::prelude::*;
 
-use crate::convert::{Planes, PyFrame, PyPoints, change, points};
+use crate::convert::{Planes, PyFrame, PyPoints, change, invalid, planes, points};
+use crate::memory::{FRAME_PLANES, WORKING_PLANES, require_planes};
 use crate::pool::{run, to_python};
 
 #[derive(FromPyObject)]
@@ -48,6 +49,27 @@ pub fn add_shared_errors<'py>(
     };
     let members = members.into_iter().zip(shares).map(member).collect::<PyResult<Vec<_>>>()?;
     change(&mean, |mean| covariance::add_shared_errors(mean, &members, &probes, fwhm))
+}
+
+#[pyfunction]
+pub fn set_aside_artefacts<'py>(
+    py: Python<'py>,
+    frames: Vec<PyFrame>,
+    weights: Vec<f32>,
+    widths: Vec<f64>,
+    median: PyFrame,
+) -> PyResult<Vec<Planes<'py>>> {
+    if weights.len() != frames.len() || widths.len() != frames.len() {
+        return Err(invalid("each frame needs one weight and one width"));
+    }
+    let median = median.get()?;
+    require_planes(3 * WORKING_PLANES + (FRAME_PLANES + 2) * frames.len(), median.dim())?;
+    let member = |(i, frame)| {
+        Ok(artefacts::Member { frame: PyFrame::get(frame)?, weight: weights[i], fwhm: widths[i] })
+    };
+    let members = frames.iter().enumerate().map(member).collect::<PyResult<_>>()?;
+    let cleaned = run(py, || artefacts::set_aside(members, &median))?;
+    Ok(cleaned.into_iter().map(|frame| planes(py, frame)).collect())
 }
 
 #[pyfunction]

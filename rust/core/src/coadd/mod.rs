@@ -1,5 +1,6 @@
 //! Sums of frames on one grid.
 
+pub mod artefacts;
 pub mod combine;
 pub mod covariance;
 pub mod gaps;

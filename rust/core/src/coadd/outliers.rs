@@ -48,6 +48,23 @@ pub fn stars_of_flat<'a>(mut flat: Frame<'a>, master: &Frame, grow: usize) -> Re
     Ok(set_aside(flat, excess.mapv(|excess| excess > limit), grow))
 }
 
+/// `frame` less `centre`, and less the smooth sky by which they differ.
+fn level_residual(frame: &Frame, centre: &Frame) -> Array2<f32> {
+    // A mesh of medians is level beyond its outer cells, so a gradient goes first.
+    let mut residual = &frame.data - &centre.data;
+    let weight = Zip::from(&frame.mask)
+        .and(&centre.mask)
+        .map_collect(|&own, &other| f32::from(flags::usable(own | other)));
+    background::remove(&mut residual, weight, 4.0, background::Model::Plane);
+    residual -= &median_level(frame, residual.view(), 2 * CELL);
+    residual
+}
+
+/// The smooth sky that `frame` has beyond that of `centre`.
+pub(super) fn relative_sky(frame: &Frame, centre: &Frame) -> Array2<f32> {
+    &frame.data - &centre.data - level_residual(frame, centre)
+}
+
 /// A science frame with the sky of `centre`, the median of its stack, and with what stands five
 /// sigma above that set aside out to `grow` pixels.
 ///
@@ -60,14 +77,7 @@ pub fn intruders<'a>(
     grow: usize,
 ) -> Result<Frame<'a>> {
     same_shape(frame.dim(), centre.dim())?;
-    // A mesh of medians is level beyond its outer cells, so a gradient goes first.
-    let mut residual = &frame.data - &centre.data;
-    let weight = Zip::from(&frame.mask)
-        .and(&centre.mask)
-        .map_collect(|&own, &other| f32::from(flags::usable(own | other)));
-    background::remove(&mut residual, weight, 4.0, background::Model::Plane);
-    residual -= &median_level(&frame, residual.view(), 2 * CELL);
-    frame.data = (residual + &centre.data).into();
+    frame.data = (level_residual(&frame, centre) + &centre.data).into();
     let range = |at: [usize; 2]| {
         let values = centre.data.slice(Window::around(at, 2, centre.dim()).slice());
         let (low, high) =
