@@ -54,8 +54,8 @@ def test_every_input_is_the_output_of_an_earlier_step():
 def test_every_setting_is_declared_by_a_step():
     names = {f"{name}.{key}" for name, section in crowdia.Config() for key, _ in section}
     unread = {name for name in names if not any(step.reads(name) for step in ALL)}
-    # The steps get these two as `Storage`.
-    assert unread == {"output.keep", "output.compress"}
+    # The steps get the first two as `Storage`, and the last is only for `crowdia stack`.
+    assert unread == {"output.keep", "output.compress", "stack.reject"}
 
 
 def key_of(step, config, versions=None, **inputs):
