@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from crowdia.stages.ccd.cosmics import remove_cosmics
     from crowdia.stages.coadd.combine import combine
     from crowdia.stages.coadd.stack import stack
+    from crowdia.stages.difference.decorrelate import Decorrelated, decorrelate
     from crowdia.stages.difference.subtract import Difference, Subtractor, subtract
     from crowdia.stages.photometry.measure import measure
     from crowdia.stages.stored import read_difference
@@ -43,6 +44,7 @@ _HOMES = {
     "stages.align.register": ["Transform", "register", "resample"],
     "stages.coadd.stack": ["stack"],
     "stages.stored": ["read_difference"],
+    "stages.difference.decorrelate": ["Decorrelated", "decorrelate"],
     "stages.difference.subtract": ["Difference", "Subtractor", "subtract"],
 }
 
@@ -50,6 +52,7 @@ __all__ = [
     "Config",
     "ConfigError",
     "CrowdiaError",
+    "Decorrelated",
     "Difference",
     "Field",
     "FitError",
@@ -63,6 +66,7 @@ __all__ = [
     "Subtractor",
     "Transform",
     "combine",
+    "decorrelate",
     "detect",
     "load_config",
     "measure",

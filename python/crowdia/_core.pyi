@@ -357,6 +357,11 @@ def psf_seeing(frame: Pixels, psf: Psf) -> Seeing: ...
 def divide_stars(frame: Pixels, cells: Image) -> Planes:
     """The frame's light above the sky, divided by factors that are given in equal cells."""
 
+def decorrelate(
+    difference: DifferenceRecord, fwhm: float
+) -> tuple[Planes, Image, NDArray[np.float32]]:
+    """The frame with white noise, its significance, and its PSFs by row and column."""
+
 def kernel_at(kernel: Kernel, x: float, y: float) -> Image: ...
 def flag_trails(frame: Pixels) -> Trails: ...
 def measure_psf(

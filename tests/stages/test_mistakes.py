@@ -31,6 +31,8 @@ def calls(reduced, tmp_path_factory):
         (Frame.from_ccddata, {"ccd": None}),
         (FRAME.write, {"path": "frame.fits", "overwrite": True}),
         (crowdia.read, {"path": path} | dict.fromkeys(["hdu", "gain", "saturation", "config"])),
+        (crowdia.read, {"path": path, "mask": None, "noise": None}),
+        (crowdia.decorrelate, {"difference": difference}),
         (crowdia.read_difference, {"path": path}),
         (crowdia.load_config, {"source": None, "preset": None, "overrides": ()}),
         (crowdia.remove_cosmics, {"frame": FRAME, "gain": None, "fwhm": None, "config": None}),

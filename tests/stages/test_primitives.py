@@ -124,6 +124,7 @@ def odd_pairs(draw):
 def searched(reference, frame, **options):
     difference = crowdia.subtract(reference, frame, **options)
     crowdia.detect(difference, **options)
+    assert np.isfinite(crowdia.decorrelate(difference).significance).all()
     crowdia.measure(difference, [(0, 0), (5.5, 3.2), (np.nan, 1), (1e30, -1e30)], **options)
     return difference.frame
 

@@ -166,11 +166,20 @@ def subtract(
         Path | None, Option(metavar="FILE", help="As --noise, for the reference.")
     ] = None,
     flux_scale: o.FluxScale = None,
+    decorrelate: Annotated[
+        bool,
+        Option(
+            "--decorrelate",
+            help="Also write NAME.decorrelated.fits: white noise, its PSF, and a significance map.",
+        ),
+    ] = False,
 ) -> None:
     """Subtract a reference from frames, or an off-band frame from an on-band one."""
     assignments = [*(assignments or ()), *o.of_reference(None, flux_scale)]
     if keep_background:
         assignments = [*(assignments or ()), "kernel.background=plane"]
+    if decorrelate:
+        assignments = [*(assignments or ()), "output.decorrelate=true"]
     settings = o.settings(config, assignments, preset, gain, read_noise, saturation)
     _spare(config, output)
     from crowdia.pipeline import commands

@@ -273,6 +273,8 @@ class Output(Settings):
     """The calibrated and difference frames that are kept; others are remade when needed."""
     compress: bool = False
     """Whether those frames are compressed, with quantisation to a sixteenth of their noise."""
+    decorrelate: Annotated[bool, ADDED] = False
+    """Whether each difference is also written with white noise, a PSF and a significance map."""
     report: bool = True
     """Whether report.html is written."""
 

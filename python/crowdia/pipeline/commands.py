@@ -33,6 +33,7 @@ from crowdia.stages.align.register import Transform, probes, register, resample,
 from crowdia.stages.ccd.cosmics import remove_cosmics
 from crowdia.stages.checks import with_errors
 from crowdia.stages.coadd.stack import stack_frames
+from crowdia.stages.difference.decorrelate import Decorrelated, decorrelate, is_decorrelated
 from crowdia.stages.difference.subtract import Difference, Subtractor
 from crowdia.stages.photometry.measure import measure as measure_difference
 from crowdia.stages.stored import read_difference
@@ -55,6 +56,21 @@ class Companions(NamedTuple):
 
 
 ALONE = Companions()
+
+
+class _Twins(NamedTuple):
+    """A difference, and the decorrelated one that is written beside it."""
+
+    difference: Difference
+    decorrelated: Decorrelated
+
+    def write(self, target: Path) -> None:
+        self.difference.write(target)
+        self.decorrelated.write(_twin_of(target))
+
+
+def _twin_of(target: Path) -> Path:
+    return target.with_name(f"{stem(target)}.decorrelated.fits")
 
 
 def _paths(inputs: Sequence[Path]) -> list[Path]:
@@ -102,7 +118,7 @@ def _about(path: Path) -> Iterator[None]:
 
 def _each(
     places: Sequence[tuple[Path, Path]],
-    stage: Callable[[Frame], tuple[Frame | Difference, str]],
+    stage: Callable[[Frame], tuple[Frame | Difference | _Twins, str]],
     config: Config,
     own: Companions = ALONE,
 ) -> Iterator[str]:
@@ -203,7 +219,14 @@ def subtract(
     own: Companions = ALONE,
     of_reference: Companions = ALONE,
 ) -> Iterator[str]:
-    places = _places(inputs, output, config, reference, *filter(None, (*own, *of_reference)))
+    others = reference, *filter(None, (*own, *of_reference))
+    places = _places(inputs, output, config, *others)
+    if config.output.decorrelate:
+        paths, files = zip(*places, strict=True)
+        twins = [_twin_of(file) for file in files]
+        if clash := next((twin for twin in twins if twin in files), None):
+            raise ConfigError("two results would have this name; rename an input", path=clash)
+        targets.check(twins, [*paths, *others, *_files_of(config)], targets.is_own_frame)
     if own.noise and len(places) > 1:
         raise ConfigError(f"--noise describes one frame, not {len(places)}; subtract each alone")
     with _about(reference):
@@ -211,9 +234,14 @@ def subtract(
         grid = read_with(reference, config, any_camera=True, mask=mask, noise=noise)
         subtractor = Subtractor(grid, config=config)
 
-    def stage(frame: Frame) -> tuple[Difference, str]:
+    def stage(frame: Frame) -> tuple[Difference | _Twins, str]:
         difference = subtractor.subtract(_onto(frame, grid, reference, config) if align else frame)
-        return difference, f"flux scale {difference.flux_scale:.5g}"
+        remark = f"flux scale {difference.flux_scale:.5g}"
+        if not config.output.decorrelate:
+            return difference, remark
+        found = decorrelate(difference)
+        but = "" if found.frame.white_error is None else ", except on the finest scales"
+        return _Twins(difference, found), f"{remark}; also decorrelated{but}"
 
     return _each(places, stage, config, own)
 
@@ -230,6 +258,10 @@ def _tabulate(
     paths, tables = _paths(inputs), []
     if output is not None:
         targets.check([output], [*paths, *others, *_files_of(config)], targets.is_own_table)
+    # Those lie beside the differences, and are for other programs.
+    if not (paths := [path for path in paths if not is_decorrelated(path)]):
+        cause = "decorrelated, which is for other programs; give the ordinary difference"
+        raise InputError(cause, path=inputs[0])
     for path, label in zip(paths, names.labels(paths), strict=True):
         with _about(path):
             table = stage(read_difference(path))

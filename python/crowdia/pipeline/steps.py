@@ -14,6 +14,7 @@ from crowdia.pipeline import (
     catalogue,
     closing,
     completeness,
+    decorrelate,
     detectors,
     epochs,
     fields,
@@ -81,6 +82,7 @@ STEPS: Steps = (
             stacks.group_epochs,
             subtract.subtract_references,
             quality.judge_epochs,
+            decorrelate.decorrelate_differences,
             anchors.anchor_templates,
             # The search for variables.
             search.sum_differences,

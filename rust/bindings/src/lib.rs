@@ -55,6 +55,8 @@ mod _core {
     #[pymodule_export]
     use crate::codec::{datasum, swap_bytes, unrice};
     #[pymodule_export]
+    use crate::difference::decorrelate::decorrelated;
+    #[pymodule_export]
     use crate::difference::inspection::{cut_stamps, measure_quality};
     #[pymodule_export]
     use crate::difference::variables::{Changes, VariableStacks, confusion_error, psf_seeing};

@@ -51,13 +51,17 @@ def write_planes(
     frame: Pixels,
     meta: Meta,
     *,
+    maps: Mapping[str, NDArray[Any]] | None = None,
     arrays: Mapping[str, NDArray[Any]] | None = None,
     values: Mapping[str, Any] | None = None,
     key: str | None = None,
     compress: bool = False,
     overwrite: bool = True,
 ) -> None:
-    """Write a frame, with further named `arrays` and with `values` that JSON can hold."""
+    """Write a frame, with further named `arrays` and with `values` that JSON can hold.
+
+    `maps` are further planes on the frame's pixels, which get its WCS.
+    """
     notes = {"flat_error": meta.flat_error, "zero_error": meta.zero_error, **(values or {})}
     own = card("BUNIT", unit_of(meta.cards)) + stamp(key) + card("CRWSTEPS", " ".join(meta.steps))
     own += card("LONGSTRN", "OGIP 1.0")
@@ -70,6 +74,10 @@ def write_planes(
         ("UNCERT", frame.error, card("UTYPE", "StdDevUncertainty")),
         ("FLAGS", frame.mask.view(np.int16), ""),
         *([] if frame.white_error is None else [("WHITE", frame.white_error, "")]),
+        *(
+            (name, plane, cards.one_wcs(cards.wcs_of(meta.cards)))
+            for name, plane in (maps or {}).items()
+        ),
     ]
     with writing(path, overwrite=overwrite) as stream:
         if compress:

@@ -1,5 +1,6 @@
 //! Subtraction, and the PSF.
 
+pub mod decorrelate;
 pub mod inspection;
 pub mod variables;
 

@@ -44,7 +44,7 @@ pub struct Member<'a> {
 /// for a star. Under an artefact all frames get their mean sky, so its patch leaves no step.
 pub fn set_aside<'a>(members: Vec<Member<'a>>, median: &Frame) -> Result<Vec<Frame<'a>>> {
     members.iter().try_for_each(|one| same_shape(median.dim(), one.frame.dim()))?;
-    let sound = |one: &Member| one.weight > 0.0 && (0.1..1e3).contains(&one.fwhm);
+    let sound = |one: &Member| one.weight >= 0.0 && one.fwhm > 0.0;
     require(members.iter().all(sound), "each frame needs a weight and a seeing")?;
     let skies: Vec<_> = members.iter().map(|one| relative_sky(&one.frame, median)).collect();
     let sums = Sums::of(&members, &skies);

@@ -1,6 +1,7 @@
 //! Image subtraction, and the background, noise, trails and PSF of its result.
 
 pub mod background;
+pub mod decorrelate;
 pub mod mismatch;
 pub mod noise;
 pub mod ois;

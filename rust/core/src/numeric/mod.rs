@@ -6,4 +6,5 @@ pub(crate) mod linalg;
 pub(crate) mod planes;
 pub(crate) mod polynomial;
 pub(crate) mod simd;
+pub(crate) mod spectrum;
 pub mod stats;
