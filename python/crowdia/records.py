@@ -258,7 +258,7 @@ class Mismatch:
     #: Two planes of cells that cover the frame: the local flux scale over the frame's, and its
     #: relative error. None if the kernel alone has set the scale.
     transparency: Cube | None
-    #: The share of a flux by which the PSF may misjudge it, if the reference has no star to show it.
+    #: The share of a flux by which the PSF may misjudge it, where no star has shown that.
     psf_error: float = 0.0
 
 

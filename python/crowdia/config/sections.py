@@ -128,7 +128,7 @@ class Reference(Settings):
     @classmethod
     def _one_or_several(cls, given: Any) -> Any:
         items = given if isinstance(given, list | tuple) else [given]
-        plain = PathLike | date | int | float
+        plain = PathLike, date, int, float
         return [str(one) if isinstance(one, plain) else one for one in items if one != ""]
 
     @field_validator("dates")

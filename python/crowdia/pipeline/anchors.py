@@ -46,6 +46,8 @@ def anchor_templates(
         )
         error = model.result.photon_err * np.sqrt(model.result.reference_share)
         result = model.result.model_copy(update={"photon_err": error, "removed_by_sky_fit": 0.0})
-        file = AnchorFile(**vars(own) | {"product": product}, model=own)
+        file = AnchorFile(
+            own.frames, own.reference, product, own.config, own.storage, own.budget, own
+        )
         anchors.append(Epoch(model.files, file, result, anchor=True))
     return replace(differences, anchors=tuple(anchors))

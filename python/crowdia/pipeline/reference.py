@@ -172,8 +172,8 @@ def build_references(
     references, budget = {}, context.budget.spare(grid.pixels)
     for name, choice in choices.filters.items():
         if template := templates.filters.get(name):
-            ratios = (template.placed.flux_ratio,) if template.placed.stars >= VOTERS else ()
-            references[name] = FilterReference(template.product, (), ratios)
+            known = [template.placed.flux_ratio] if template.placed.stars >= VOTERS else []
+            references[name] = FilterReference(template.product, (), tuple(known))
             continue
         frames = {frame.key: frame for frame in trials.selection.filters[name]}
         members = tuple(frames[key] for key in choice.chosen)

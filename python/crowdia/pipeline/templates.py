@@ -16,7 +16,7 @@ from crowdia.errors import ConfigError, FitError, InputError
 from crowdia.ingest.identity import digest_of
 from crowdia.ingest.inventory import Inventory, first_batch
 from crowdia.ingest.reading import read_with
-from crowdia.ingest.templates import Template, candidates
+from crowdia.ingest.templates import Template, candidates, noise_beside
 from crowdia.io.changes import Stamp, stamp_of
 from crowdia.io.fits.hdus import File
 from crowdia.io.headers.describe import describe
@@ -39,14 +39,18 @@ class Templates:
     files: tuple[Template, ...]
     #: The rules that name some files. The other settings of ``input`` describe the user's camera.
     settings: Input
+    #: Whether the run has several fields, which a template need not all show.
+    several_fields: bool = False
 
 
-class KnownTemplate(Result):
+class KnownFile(Result):
     """It outlasts its file, as the reference that was made of it does."""
 
     stamp: Stamp
     digest: str
-    filter: str
+    filter: str = ""
+    #: The path of a template's weight map.
+    noise: str = ""
 
 
 @step(version=1, settings=("reference.template", "input.files"))
@@ -55,27 +59,39 @@ def find_templates(context: Context) -> Templates:
     rules = [rule for rule in context.config.input.files if rule.match != "*" or rule.where]
     settings, found = Input(files=rules), {}
     for label, name in map(template_parts, context.config.reference.template):
-        path, record = Path(name), f"template/{name}"
-        stamp, known = (
-            stamp_of(path),
-            context.recall(record, KnownTemplate, context.key(), redoable=True),
-        )
-        known = known or (None if stamp else context.stored(record, KnownTemplate))
-        if stamp and (known is None or known.stamp != stamp):
-            digest = (digest_of(path, stamp) or "")[:DIGITS]
-            exposure = describe(File(path), settings, None, alone=True)[0]
-            known = KnownTemplate(stamp=stamp, digest=digest, filter=exposure.filter)
-            context.remember(record, context.key(), known)
-        if known is None:
-            raise InputError("no such template; check the path", path=path)
-        found[label, known.digest] = Template(path, known.digest, label, known.filter, bool(stamp))
+        path = Path(name)
+        known = _known(context, path, settings)
+        template = Template(path, known.digest, label, known.filter, stamp_of(path) is not None)
+        if noise := known.noise and Path(known.noise):
+            digest = _known(context, noise, None).digest
+            template = replace(template, noise=noise, noise_digest=digest)
+        found[label, known.digest] = template
     return Templates(tuple(found.values()), settings)
+
+
+def _known(context: Context, path: Path, settings: Input | None) -> KnownFile:
+    """Of a template, or without `settings` of a weight map. Only a new or changed file is hashed."""
+    record, stamp = f"template/{path}", stamp_of(path)
+    known = earlier = context.stored(record, KnownFile)
+    if stamp and not (known and known.stamp == stamp):
+        known = KnownFile(stamp=stamp, digest=(digest_of(path, stamp) or "")[:DIGITS])
+    if known is None:
+        raise InputError("no such template; check the path", path=path)
+    if stamp and settings:
+        exposure = describe(File(path), settings, None, alone=True)[0]
+        named = {"filter": exposure.filter, "noise": str(noise_beside(path) or "")}
+        known = known.model_copy(update=named)
+    if known == earlier:
+        context.keep(record)
+    else:
+        context.remember(record, context.key(), known)
+    return known
 
 
 @step(version=1)
 def set_templates_aside(context: Context, inventory: Inventory, templates: Templates) -> Inventory:
     """A template may lie among the frames."""
-    digests = {template.digest for template in templates.files}
+    digests = {one for own in templates.files for one in (own.digest, own.noise_digest)}
     same = (file for file in inventory.files if file.digest in digests)
     other = {"kind": "other"}
     return inventory.updated(
@@ -85,7 +101,7 @@ def set_templates_aside(context: Context, inventory: Inventory, templates: Templ
 
 
 @step(version=1)
-def check_templates(context: Context, inventory: Inventory, templates: Templates) -> None:
+def check_templates(context: Context, inventory: Inventory, templates: Templates) -> Templates:
     """Refuse an ambiguous choice before any frame is calibrated."""
     filters: dict[str, dict[str, None]] = {}
     for file in (file for file in inventory.usable if file.field):
@@ -99,6 +115,7 @@ def check_templates(context: Context, inventory: Inventory, templates: Templates
                 "template for each, as --template FILTER=FILE",
                 path=template.path,
             )
+    return replace(templates, several_fields=len(filters) > 1)
 
 
 class Placed(Result):
@@ -141,27 +158,35 @@ def place_templates(
         first = set(first_batch(frame.file for frame in frames))
         sharpest = min(frame.seeing.minor for frame in frames if frame.file in first)
         on_grid, failures = FrameStars(grid.grid.stars, frames[0].wcs), []
-        for template in wanted.get(name, ()):
-            rules = templates.settings.model_dump(mode="json")["files"]
-            key = context.key(template=template.digest, grid=grid, wcs=on_grid.wcs, rules=rules)
+        (file,) = context.files(field=field.name, filter=name)
+        used = (context.published_key(file) or {}).get("template")
+        for template in sorted(wanted.get(name, ()), key=lambda one: one.digest != used):
+            key = context.key(
+                template=template.digest,
+                noise=template.noise_digest,
+                rules=templates.settings.model_dump(mode="json")["files"],
+                grid=grid,
+                wcs=on_grid.wcs,
+            )
             product = context.product(key, field=field.name, filter=name)
             degree = context.config.registration.max_degree
-            call = partial(
-                _place, template.path, templates.settings, on_grid, sharpest, degree, product
-            )
+            call = partial(_place, template, templates.settings, on_grid, sharpest, degree, product)
             redoable = template.at_hand and field.frames_at_hand
             outcome = context.run_one(Task.writing(product, key, call, Placed, redoable=redoable))
             if not isinstance(outcome.result, Failure):
                 product = replace(product, key=outcome.key)
                 references[name] = TemplateReference(product, template.path, outcome.result)
                 break
-            failures.append((template.path, outcome.result.reason_for(template.path)))
+            failures.append((template, outcome.result.reason_for(template.path)))
         _announce(f"{field.name} in {name}", references.get(name), failures, templates)
     return TemplateReferences(references)
 
 
 def _announce(
-    where: str, found: TemplateReference | None, failures: list[tuple[Path, str]], given: Templates
+    where: str,
+    found: TemplateReference | None,
+    failures: list[tuple[Template, str]],
+    given: Templates,
 ) -> None:
     if found and not found.placed.stars:
         message = "%s: no star refines the WCS that places %s; look at a difference"
@@ -169,16 +194,24 @@ def _announce(
     elif found:
         log.info("%s: its template is %s", where, found.path.name)
     elif failures:
-        path, reason = failures[0]
-        raise InputError(f"cannot be the template of {where}: {reason}", path=path)
+        template, reason = failures[0]
+        error = InputError(f"cannot be the template of {where}: {reason}", path=template.path)
+        if not (given.several_fields and template.at_hand):
+            raise error
+        log.warning("%s. Its frames form the reference", error)
     elif given.files:
         log.warning("%s: no template is of this filter, so its frames form the reference", where)
 
 
 def _place(
-    path: Path, settings: Input, grid: FrameStars, sharpest: float, degree: int, product: Product
+    file: Template,
+    settings: Input,
+    grid: FrameStars,
+    sharpest: float,
+    degree: int,
+    product: Product,
 ) -> Placed:
-    template = read_with(path, Config(input=settings))
+    template = read_with(file.path, Config(input=settings), noise=file.noise)
     try:
         reference, warp = template_on_grid(template, grid, sharpest, degree)
     except FitError as error:

@@ -54,7 +54,8 @@ def galaxy(centre: Floats, length: float, flux: float, angle: float, arms: float
     disc = np.exp(-radius) * (1 + arms * spiral * np.tanh(radius)) * (radius < REACH)
     bulge = np.exp(-radius * 6)
     light = flux * (disc / disc.sum() + 0.1 * bulge / bulge.sum())
-    return np.column_stack([centre[0] + offsets.real, centre[1] + offsets.imag, light])[disc > 0]
+    at, light = offsets[disc > 0] + complex(*centre), light[disc > 0]
+    return np.column_stack([at.real, at.imag, light])
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Supernova(Campaign):
     def _apart(self, stream: int, count: int) -> Floats:
         """Places away from the edge and from the host."""
         at = self._rng(stream).uniform(0.1, 0.9, (20 * count, 2)) * self.size
-        return at[np.hypot(*(at - self._centre).T) > 0.15 * self.size][:count]
+        return np.asarray(at[np.hypot(*(at - self._centre).T) > 0.15 * self.size][:count])
 
     def _field(self) -> Floats:
         rng = self._rng(2)

@@ -254,7 +254,7 @@ class PreparedReference:
         if known and seeing.fwhm < SHARPER * stars.fwhm:
             lack = (stars.fwhm**2 - seeing.fwhm**2) / FWHM_PER_SIGMA**2
         if self.few is not None or (stars.seeing and seeing.minor < SHARPER * stars.seeing.major):
-            # A few sources give each frame's seeing only roughly, but the difference of the two well.
+            # A few sources give the two seeings only roughly, but their difference well.
             found = _core.sharper_by(frame, self.frame, (self.few or stars).positions)
             along = found[0] if found and found[1] < SHARPER else 0.0
             lack = along if self.few is not None and found else max(along, lack)
