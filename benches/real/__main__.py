@@ -25,7 +25,7 @@ def run(truth: Truth, output: Path, record: Path) -> None:
         shutil.rmtree(output)
     record.write_text(json.dumps({"failure": "the run was interrupted"}))
     start = time.perf_counter()
-    failure = command("run", truth.folder, "-o", output)
+    failure = command("run", *truth.arguments, "-o", output)
     record.write_text(json.dumps({"failure": failure, "seconds": time.perf_counter() - start}))
 
 

@@ -12,6 +12,7 @@ import crowdia
 from benches.real import figures
 from benches.real.outcome import Outcome, UnmeasurableError
 from benches.real.truth import Truth
+from crowdia.products.verdict import is_compared
 
 #: The comparison stars whose scatter is shown: the brightest few, so that one does not decide.
 BRIGHTEST = 5
@@ -77,7 +78,7 @@ def score(truth: Truth, folder: Path, seconds: float | None = None) -> list[Row]
     if len(outcome.fields) != 1:
         epochs = ", ".join(str(len(field.epochs)) for field in outcome.fields)
         rows.append(Row(figure="epochs of each field", measured=epochs))
-    if all(len(field.epochs) == len(field.filters) for field in outcome.fields):
+    if not any(map(is_compared, outcome.fields)):
         rows.append(Row(figure="no result", measured="no two frames were compared"))
     # A reason begins with its kind, and goes on after a colon with the frame's own numbers.
     reasons = Counter(

@@ -1,5 +1,6 @@
 """The figures that truth.toml can ask for. Each is a value that can be formatted as text."""
 
+import itertools
 import tempfile
 from fnmatch import fnmatch
 from pathlib import Path
@@ -135,6 +136,23 @@ def flux_between_stacks(outcome: Outcome, star: str, bright: list[str], faint: l
         require("measure", difference, "--positions", positions, "-o", fluxes)
         (point,) = Table.read(fluxes)
     return Value(point["flux"], f"{point['flux']:.0f} ± {point['flux_err']:.0f} ADU")
+
+
+def pair_residuals(outcome: Outcome, nucleus: str, radius: float, reach: float) -> Value:
+    """For each ordered pair of files, by `subtract`: the RMS of the pixels over their errors, from
+    `radius` to `reach` around the galaxy's `nucleus`, in the pixels of the truth's frame."""
+    paths, found = sorted(outcome.truth.folder.iterdir()), []
+    home = crowdia.read(outcome.truth.folder / outcome.truth.pixels_of)
+    for reference, frame in itertools.permutations(paths, 2):
+        with tempfile.TemporaryDirectory() as name:
+            require("subtract", reference, frame, "-o", path := Path(name) / "d.fits")
+            left = crowdia.read_difference(path).frame
+        x, y = crowdia.register(crowdia.read(reference), home)(*np.indices(left.shape)[::-1])
+        apart = np.abs(x + 1j * y - complex(*outcome.truth.stars[nucleus]))
+        around = left.usable & (apart > radius) & (apart < reach)
+        found.append(np.sqrt(np.mean((left.data[around] / left.error[around]) ** 2)))
+    text = f"{min(found):.2f} to {max(found):.2f}, in {len(found)} pairs"
+    return Value(max(abs(one - 1) for one in found), text)
 
 
 def gain(outcome: Outcome) -> Value:

@@ -120,6 +120,6 @@ class Outcome:
             rows = [(f"known {star}", *places[star]) for star in stars]
             Table(rows=rows, names=("name", "x", "y")).write(positions)
             shutil.copytree(self.results.path, copy)
-            require("run", self.truth.folder, "-o", copy, "--positions", positions)
+            require("run", *self.truth.arguments, "-o", copy, "--positions", positions)
             field = crowdia.open(copy)[self.field.name]
             return {star: field.light_curve(f"known {star}") for star in stars}

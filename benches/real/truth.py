@@ -22,6 +22,7 @@ class Truth:
     folder: Path
     frames: int
     figures: list[Figure]
+    template: str | None = None
     pixels_of: str | None = None
     target: str | None = None
     variables: dict[str, list[float]] = field(default_factory=dict)
@@ -30,6 +31,12 @@ class Truth:
     @property
     def stars(self) -> dict[str, list[float]]:
         return self.variables | self.constants
+
+    @property
+    def arguments(self) -> list[object]:
+        """Those of ``crowdia run``, without its output."""
+        template = ["--template", self.folder / self.template] if self.template else []
+        return [self.folder, *template]
 
 
 def read_truth(data: Path, path: Path = TRUTH) -> dict[str, Truth]:

@@ -70,7 +70,7 @@ def find_templates(context: Context) -> Templates:
 
 
 def _known(context: Context, path: Path, settings: Input | None) -> KnownFile:
-    """Of a template, or without `settings` of a weight map. Only a new or changed file is hashed."""
+    """Of a template, or without `settings` of a weight map. Only a changed file is hashed."""
     record, stamp = f"template/{path}", stamp_of(path)
     known = earlier = context.stored(record, KnownFile)
     if stamp and not (known and known.stamp == stamp):
