@@ -108,6 +108,19 @@ class NoiseCells:
     rise: Final[Floats]
     expected_rise: Final[Floats]
 
+@final
+class Lattices:
+    """How light falls on the four lattices of a mosaic, in the order of a Bayer pattern."""
+
+    #: The sky of each, and the standard error of one of those.
+    levels: Final[list[float]]
+    error: Final[float]
+    #: For each of the brightest stars, the share of its light on each.
+    shares: Final[list[list[float]]]
+
+def lattices(frame: Pixels) -> Lattices | None: ...
+def remove_mosaic_hits(frame: Pixels, sites: Sequence[int], threshold: float) -> Planes: ...
+def sum_of_lattices(frame: Pixels, sites: Sequence[int]) -> Planes: ...
 def sanitise(frame: Pixels) -> Planes: ...
 def clipped_stats(values: NDArray[np.float32], kappa: float) -> ClippedStats: ...
 def typical_error(frame: Pixels) -> float: ...

@@ -31,6 +31,8 @@ mod _core {
         noise_of_mean, zero_level, zero_pattern,
     };
     #[pymodule_export]
+    use crate::ccd::mosaic::{Lattices, lattices, remove_mosaic_hits, sum_of_lattices};
+    #[pymodule_export]
     use crate::ccd::noise::{
         NoiseCurve, SkyNoise, add_noise, clip_level, correct_errors, noise_curve, peak_level,
         sky_noise,

@@ -1,6 +1,7 @@
 //! Calibration, cosmic rays and repair.
 
 pub mod masters;
+pub mod mosaic;
 pub mod noise;
 pub mod noise_image;
 pub mod series;

@@ -6,6 +6,7 @@ pub mod control;
 pub mod cosmics;
 pub mod detector;
 pub mod flat;
+pub mod mosaic;
 pub mod noise_image;
 pub mod outliers;
 pub mod padding;
