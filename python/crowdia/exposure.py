@@ -9,6 +9,15 @@ Kind = Literal["bias", "dark", "flat", "science", "other"]
 Step = Literal["overscan", "bias", "dark", "flat", "cosmics"]
 #: No CCD has this many electrons for each ADU; a higher GAIN is a CMOS camera's setting.
 LARGEST_GAIN = 20.0
+#: `Exposure.colours` of a frame with a plane for each colour, and of a mosaic of unknown pattern.
+PLANES, UNNAMED = "RGB", "????"
+
+
+def shifted_pattern(colours: str, x: int, y: int) -> str:
+    """A mosaic's pattern, as it is at pixel (`x`, `y`)."""
+    if len(colours) != len(UNNAMED):
+        return colours
+    return "".join(colours[site ^ (2 * (y % 2) + x % 2)] for site in range(4))
 
 
 class Origin(StrEnum):
@@ -111,6 +120,13 @@ class Amplifier(Record):
     error_hdu: int | None = None
     mask_hdu: int | None = None
 
+    @property
+    def corner(self) -> tuple[int, int]:
+        """The pixel (x, y) of this image at which the assembled frame would begin."""
+        data, place = self.data, self.place
+        x = data.x1 - 1 + place.x0 if place.flip_x else data.x0 - place.x0
+        return x, data.y1 - 1 + place.y0 if place.flip_y else data.y0 - place.y0
+
 
 class Exposure(Record):
     path: str
@@ -152,6 +168,14 @@ class Exposure(Record):
     #: Whether the camera's frames share a pattern of warm pixels or of the response. It adds to
     #: the scatter of one frame, but not to that of a series.
     patterned: bool = False
+    #: Of a colour camera: `PLANES`, or the first four pixels of the assembled mosaic in the order
+    #: in which they are stored, as GRBG. A colour that is not known is a question mark.
+    colours: str = ""
+    #: The one of those that this exposure stands for, and its name as a filter, as TG.
+    channel: str = ""
+    band: str = ""
+    #: Whether the first row is the bottom one, if the header says.
+    bottom_up: bool | None = None
     #: For each quantity, the keyword, setting or measurement that gave it. These are for
     #: people to read; code asks `origin_of`.
     sources: dict[str, str]
@@ -165,6 +189,21 @@ class Exposure(Record):
         """Of the assembled and trimmed frame."""
         places = [amplifier.place for amplifier in self.amplifiers]
         return max(place.y1 for place in places), max(place.x1 for place in places)
+
+    @property
+    def is_mosaic(self) -> bool:
+        return self.colours not in ("", PLANES)
+
+    @property
+    def channels(self) -> list[str]:
+        """The colours that can be had. Green leads, since it has the most light."""
+        return [channel for channel in "GBR" if channel in self.colours]
+
+    @property
+    def calibrated_shape(self) -> tuple[int, int]:
+        """One colour of a mosaic has a pixel for each cell of 2 x 2."""
+        height, width = self.shape
+        return (height // 2, width // 2) if self.is_mosaic else (height, width)
 
     @property
     def has_errors(self) -> bool:

@@ -4,13 +4,14 @@ import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from crowdia.errors import InputError
 from crowdia.exposure import Exposure
 from crowdia.ingest.inventory import InputFile, first_batch, spread
 from crowdia.ingest.setups import Setup
-from crowdia.stages.ccd import detector, reconcile
+from crowdia.stages.ccd import colour_gains, detector, reconcile
 from crowdia.stages.stored import read_raw
 
 #: The science frames from which a detector is measured.
@@ -38,10 +39,15 @@ class Samples:
         return {**parts, "absent": self.absent} if self.absent else parts
 
     def measure(self) -> detector.Measured:
-        raws = [
-            _read([file.exposure for file in own]) for own in (self.bias, self.flat, self.science)
-        ]
+        first = next(iter(self.science + self.flat + self.bias), None)
+        if first and first.exposure.channels:
+            return colour_gains.measure(first.exposure, self._read)
+        raws = self._read("")
         return detector.measure(*raws) if any(raws) else detector.Measured()
+
+    def _read(self, channel: str) -> list[list[detector.Raw]]:
+        kinds = self.bias, self.flat, self.science
+        return [_read([file.exposure.but(channel=channel) for file in own]) for own in kinds]
 
 
 @dataclass(frozen=True)
@@ -55,19 +61,20 @@ class Camera:
 
 def cameras_of(files: Sequence[InputFile], unusual: Collection[InputFile] = ()) -> list[Camera]:
     """The `unusual` files have another gain than the rest of their camera, and are no samples."""
-    groups: dict[tuple[Setup, bool, str], list[InputFile]] = defaultdict(list)
+    groups: dict[tuple[Any, ...], list[InputFile]] = defaultdict(list)
     for file in files:
         own = file.exposure
-        groups[Setup.of(own), "bias" in own.done, str(own.readout)].append(file)
+        key = Setup.of(own), "bias" in own.done, str(own.readout)
+        groups[(*key, "mosaic") if own.is_mosaic else key].append(file)
     chips: dict[str, list[list[InputFile]]] = defaultdict(list)
-    for key, group in groups.items():
-        chips[key[0].detector].append(group)
+    for name, group in groups.items():
+        chips[name[0].detector].append(group)
     cameras = []
-    for key, group in groups.items():
-        kin = [other for other in chips[key[0].detector] if _shares_detector(group[0], other[0])]
+    for name, group in groups.items():
+        kin = [other for other in chips[name[0].detector] if _shares_detector(group[0], other[0])]
         kin.sort(key=lambda other: other is not group)
         samples = _samples(group, [[f for f in other if f not in unusual] for other in kin])
-        cameras.append(Camera(repr(key), group, samples))
+        cameras.append(Camera(repr(name), group, samples))
     return cameras
 
 
@@ -78,7 +85,7 @@ def characterised(
     chips: dict[str, list[tuple[Camera, detector.Measured]]] = defaultdict(list)
     for camera, measured in found:
         chips[camera.files[0].exposure.detector].append((camera, measured))
-    files = []
+    files: list[InputFile] = []
     for camera, measured in found:
         if not measured.gains:
             # Biases and darks tell no gain, but the frames that they correct may.
@@ -88,11 +95,26 @@ def characterised(
                 if theirs.gains and _shares_detector(other.files[0], camera.files[0])
             )
             lender = next(lenders, measured)
-            measured = measured.but(**{name: getattr(lender, name) for name in OF_GAINS})
-        for file in camera.files:
-            own = _for_file(measured, file.exposure, camera.samples, gain_ratios.get(file))
-            files.append(replace(file, header=reconcile.resolve(file.exposure, own)))
+            colours = {c: _lent(own, lender.of(c)) for c, own in measured.colours.items()}
+            measured = _lent(measured, lender).but(colours=colours)
+        files += (_resolved(f, measured, camera.samples, gain_ratios.get(f)) for f in camera.files)
     return files
+
+
+def _lent(measured: detector.Measured, lender: detector.Measured) -> detector.Measured:
+    return measured.but(**{name: getattr(lender, name) for name in OF_GAINS})
+
+
+def _resolved(
+    file: InputFile, measured: detector.Measured, samples: Samples, gain_ratio: float | None
+) -> InputFile:
+    """A colour frame as a whole has the values of its green."""
+    exposure = file.exposure
+    own = partial(_for_file, exposure=exposure, samples=samples, gain_ratio=gain_ratio)
+    if not exposure.channels:
+        return replace(file, header=reconcile.resolve(exposure, own(measured)))
+    parts = [colour_gains.resolve(exposure, c, own(measured.of(c))) for c in exposure.channels]
+    return replace(file, header=parts[0].but(channel=""), channels=tuple(parts))
 
 
 def _for_file(
@@ -122,6 +144,7 @@ def _shares_detector(file: InputFile, other: InputFile) -> bool:
         b.levelled,
         "bias" in two.done,
     )
+    alike &= one.is_mosaic == two.is_mosaic
     return alike and a.window(b) is not None and one.reads_like(two)
 
 

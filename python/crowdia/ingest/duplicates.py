@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from crowdia.exposure import Exposure
+from crowdia.exposure import PLANES, Exposure
 from crowdia.ingest.inventory import InputFile
 from crowdia.io.headers.dialect import stem
 from crowdia.io.headers.notation import DAY
@@ -45,7 +45,7 @@ def copies(digests: Mapping[InputFile, str]) -> Iterator[InputFile]:
 def reductions(files: Sequence[InputFile]) -> Iterator[InputFile]:
     """Of a raw frame and its calibrated copy, the one that is rejected.
 
-    The raw one is used if there are flats for it.
+    The raw one is used if there are flats for it. A mosaic goes before its debayered copy.
     """
     filters = {file.exposure.filter for file in files if file.exposure.kind == "flat"}
     groups: dict[Any, list[InputFile]] = defaultdict(list)
@@ -54,9 +54,12 @@ def reductions(files: Sequence[InputFile]) -> Iterator[InputFile]:
         if own.kind == "science" and own.mjd is not None:
             groups[round(own.mjd * DAY), own.filter, own.detector, own.instrument].append(file)
     for group in groups.values():
-        if len({file.exposure.done for file in group}) == len(group) > 1:
+        if len({(f.exposure.done, f.exposure.colours == PLANES) for f in group}) == len(group) > 1:
             sign = 1 if group[0].exposure.filter in filters else -1
-            kept, *others = sorted(group, key=lambda f: (f.batch, sign * len(f.exposure.done)))
+            kept, *others = sorted(
+                group,
+                key=lambda f: (f.batch, sign * len(f.exposure.done), f.exposure.colours == PLANES),
+            )
             reason = (
                 f"a duplicate: {kept.label}, which is used, is the same exposure at another "
                 "stage of calibration; input.exclude chooses between them"

@@ -1,7 +1,7 @@
 """The night, the field and the filter of each frame, and the frame that is named as the grid."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,18 +42,18 @@ def folder_for(name: str, detector: str) -> str:
     return f"{folder}_{names.safe(detector, 'detector')}" if detector else folder
 
 
-def with_folders(fields: Mapping[InputFile, str], ignore_case: bool) -> Iterator[InputFile]:
-    """The science frames with the folders of their `fields` and filters. The first spelling counts.
+def with_folders(files: Sequence[InputFile], ignore_case: bool) -> Iterator[InputFile]:
+    """The science frames with the folders of their filters. The first spelling counts.
 
     `ignore_case` is whether the file system does, so that the filters r and R need other names.
     """
     namers: dict[str, names.Namer] = defaultdict(lambda: names.Namer(ignore_case=ignore_case))
     filters: dict[tuple[str, str], str] = {}
-    for file in science_frames(list(fields)):
-        key = field, name = fields[file], file.exposure.filter
+    for file in science_frames(files):
+        key = field, name = file.field, file.exposure.band or file.exposure.filter
         if key not in filters:
             filters[key] = namers[field].take(names.safe(name, "filter").replace(".", "_"))
-        yield replace(file, field=field, filter=filters[key])
+        yield replace(file, filter=filters[key])
 
 
 def grid_files(files: Sequence[InputFile], wanted: Path) -> list[InputFile]:
@@ -68,5 +68,7 @@ def grid_files(files: Sequence[InputFile], wanted: Path) -> list[InputFile]:
         raise ConfigError(
             f"the grid is a {found[0].exposure.kind} frame; name a science frame", path=wanted
         )
-    by_id = {file.id: file for file in files}
-    return [by_id[file.twin or file.id] for file in found]
+    # Of a colour frame, its first colour.
+    first = {(file.path, file.header and file.header.detector): file for file in reversed(files)}
+    own = (file.twin or (file.path, file.header and file.header.detector) for file in found)
+    return list(dict.fromkeys(first[one] for one in own))

@@ -1,7 +1,7 @@
 """Where on the sky a header puts its frame, and whether two such places overlap."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from pathlib import Path
 from typing import Self
@@ -118,7 +118,8 @@ def read_footprint(exposure: Exposure, settings: Input) -> Footprint | None:
     text = cards.inherited(unit.text, primary) if unit.index else primary
     solved = Footprint.of_wcs(assembled_cards(cards.wcs_of(text), exposure), exposure.shape)
     if solved and exposure.origin_of("pointing") is not Origin.SETTING:
-        return solved
+        # The stars of a mosaic are found in its cells, to which that WCS does not apply.
+        return replace(solved, wcs="") if exposure.is_mosaic else solved
     header = Reader(file.path, text, settings)
     if arcseconds := header.number("pixel_scale"):
         return pointing_of(exposure, math.radians(arcseconds / 3600))

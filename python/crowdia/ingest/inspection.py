@@ -10,6 +10,7 @@ from crowdia.ingest.inventory import InputFile
 from crowdia.ingest.plan import MasterKind, Plan
 from crowdia.ingest.setups import Setup
 from crowdia.io.headers.notation import iso
+from crowdia.stages.ccd.mosaics import spelt
 
 
 def explain(files: Sequence[InputFile], plan: Plan) -> Iterator[str]:
@@ -27,7 +28,8 @@ def explain(files: Sequence[InputFile], plan: Plan) -> Iterator[str]:
 
 def _file(file: InputFile) -> Iterator[str]:
     exposure = file.header
-    yield file.label + (f" [{exposure.detector}]" if exposure and exposure.detector else "")
+    part = f"{exposure.detector} {exposure.channel}".strip() if exposure else ""
+    yield file.label + (f" [{part}]" if part else "")
     if file.reason or exposure is None:
         yield f"  rejected: {file.reason}"
         return
@@ -48,7 +50,7 @@ def _file(file: InputFile) -> Iterator[str]:
     lines = {
         "kind": ("kind", exposure.kind),
         "field": ("field", exposure.field if "field" in exposure.sources else None),
-        "filter": ("filter", exposure.filter),
+        "filter": ("filter", exposure.band or exposure.filter),
         "time": (
             "time",
             exposure.mjd and f"{iso(exposure.mjd)} UTC at mid-exposure, MJD {exposure.mjd:.6f}",
@@ -69,6 +71,9 @@ def _file(file: InputFile) -> Iterator[str]:
         ),
         "done": ("applied", ", ".join(exposure.done) or "nothing"),
     }
+    if exposure.colours:
+        pattern = f"a mosaic, {spelt(exposure, exposure.colours)}"
+        lines["colours"] = "colours", pattern if exposure.is_mosaic else "red, green and blue"
     for key, (label, value) in lines.items():
         source = exposure.sources.get(key) if value else None
         yield f"  {label:13}{value or 'unknown'}" + (f"  ({source})" if source else "")

@@ -13,7 +13,7 @@ from crowdia.ingest import names
 from crowdia.io.changes import Stamp
 from crowdia.io.headers.dialect import stem
 
-#: A path, and the name of a detector in that file.
+#: A path, and the name of a detector in that file, with that of a colour other than green.
 FileId: TypeAlias = tuple[Path, str]
 
 
@@ -43,6 +43,8 @@ class InputFile:
     night: int | None = None
     #: See `Exposure.stamp`.
     stamp: Stamp | None = None
+    #: Of a colour frame that is not yet split: each colour, with its own gain and levels.
+    channels: tuple[Exposure, ...] = ()
 
     @property
     def exposure(self) -> Exposure:
@@ -51,12 +53,18 @@ class InputFile:
 
     @property
     def id(self) -> FileId:
-        return self.path, self.header.detector if self.header else ""
+        return self.path, self._part if self.header else ""
+
+    @property
+    def _part(self) -> str:
+        """Green stands for the whole of a colour frame, so what is known of one holds for both."""
+        own = self.exposure
+        return own.detector + ("" if own.channel in ("", "G") else f"/{own.channel}")
 
     @property
     def identity(self) -> str:
         """The same for the same image, wherever its file is."""
-        return self.digest + self.exposure.detector
+        return self.digest + self._part
 
     @property
     def order(self) -> tuple[float, str]:
@@ -66,6 +74,8 @@ class InputFile:
     def key_parts(self) -> dict[str, Any]:
         """What its pixels depend on, for a cache key."""
         wanted = {"amplifiers", "seconds", "done", "pedestal"}
+        if self.exposure.colours:
+            wanted |= {"colours", "channel", "band"}
         return {"file": self.identity, **self.exposure.model_dump(mode="json", include=wanted)}
 
 

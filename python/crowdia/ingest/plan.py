@@ -217,7 +217,10 @@ class _Planner:
         if key not in self._masters:
             first = members[0]
             night = "" if first.night is None else f"_{iso(first.night, date_only=True)}"
-            detector = names.safe(first.exposure.detector, "")
+            plane = Setup.of(first.exposure).plane
+            detector = names.safe(
+                f"{first.exposure.detector}_{plane}" if plane else first.exposure.detector, ""
+            )
             name = self._namer.take(f"{label}{night}_{detector}" if detector else label + night)
             members = sorted(members, key=lambda file: file.order)
             self._masters[key] = Master(

@@ -14,6 +14,7 @@ from crowdia.records import Stars
 from crowdia.stages.align.register import inside, match, probes, to_frame, to_reference
 from crowdia.stages.align.stars import find_stars
 from crowdia.stages.ccd import calibrate
+from crowdia.stages.ccd.colours import sites_of
 from crowdia.stages.stored import read_raw
 
 #: Enough to match frames that share a quarter of their area. A failure to match costs their square.
@@ -33,8 +34,13 @@ class Shared(NamedTuple):
 
 
 def raw_stars(exposure: Exposure) -> Stars:
-    """The noise is measured from the frame, since its level may still hold the bias."""
+    """The noise is measured from the frame, since its level may still hold the bias.
+
+    Those of a colour frame are in the pixels of its green.
+    """
     frame = calibrate.assemble(read_raw(exposure), exposure, Calibration())
+    if exposure.is_mosaic:
+        frame = derived(frame, _core.sum_of_lattices(frame, sites_of(exposure)))
     if not exposure.has_errors:
         steps = np.diff(frame.data[:: max(len(frame.data) // 256, 1)], axis=1)
         steps = np.abs(steps[np.isfinite(steps) & (steps != 0)])

@@ -13,6 +13,7 @@ from crowdia.config.sections import Config
 from crowdia.errors import InputError, needing_memory
 from crowdia.exposure import Exposure, Section
 from crowdia.frame import Frame, derived, frame_of, meta_of, planes_of, with_mask
+from crowdia.ingest import colour_reading
 from crowdia.io import companions
 from crowdia.io.arguments import as_path
 from crowdia.io.companions import NoiseImage
@@ -55,6 +56,9 @@ def read(
     the read noise. Either kind is corrected if the noise of the sky plainly differs, as it does in
     a frame that another program has resampled or stacked. Each guess and correction is logged as a
     warning.
+
+    Of a colour frame it gives the colour that the setting ``input.channel`` names, or green. That
+    of a mosaic is trimmed, and has one pixel for each cell of 2 x 2.
 
     Parameters
     ----------
@@ -230,6 +234,8 @@ def _foreign_frame(file: File, hdu: int | None, settings: Config) -> _Image:
         exposure = detector.without_sections(exposure)
         # Only now are edges of zeros taken for padding.
         raw = read_raw(exposure, file)
+    if (exposure := colour_reading.checked(exposure, raw)).colours:
+        return _Image(colour_reading.read_colour(file, exposure, raw, settings))
     if not exposure.has_errors:
         exposure = reconcile.resolve(exposure, detector.measure([], [], [(exposure, raw)]))
     notes = list(exposure.notes)

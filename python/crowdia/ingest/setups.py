@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdia.exposure import Exposure
+from crowdia.exposure import PLANES, Exposure
 
 
 class Setup(NamedTuple):
@@ -19,6 +19,8 @@ class Setup(NamedTuple):
     amplifiers: int
     #: Whether an overscan takes the bias level away.
     levelled: bool
+    #: The colour, if the frames have a plane for each.
+    plane: str = ""
 
     @classmethod
     def of(cls, exposure: Exposure) -> "Setup":
@@ -30,14 +32,19 @@ class Setup(NamedTuple):
             exposure.origin,
             len(exposure.amplifiers),
             exposure.has_overscan or "overscan" in exposure.done,
+            (exposure.channel or "G") if exposure.colours == PLANES else "",
         )
+
+    def __repr__(self) -> str:
+        named = (item for item in self._asdict().items() if item != ("plane", ""))
+        return f"Setup({', '.join(f'{name}={value!r}' for name, value in named)})"
 
     def window(self, other: "Setup") -> tuple[int, int] | None:
         """Where this setup's first pixel (x, y) lies in a frame of `other`, if that covers it."""
         named = {self.instrument, other.instrument} - {""}
         if len(named) > 1 or len({self.binning, other.binning} - {None}) > 1:
             return None
-        if self.detector != other.detector:
+        if (self.detector, self.plane) != (other.detector, other.plane):
             return None
         if self.shape == other.shape and None in (self.origin, other.origin):
             return 0, 0
@@ -51,4 +58,5 @@ class Setup(NamedTuple):
         where = f" from {self.origin}" if self.origin and any(self.origin) else ""
         camera = f" of {self.instrument}" if self.instrument else ""
         binning = f" binned {self.binning[0]} x {self.binning[1]}" if self.binning else ""
-        return f"{self.shape[1]} x {self.shape[0]} px{where}{binning}{camera}"
+        planes = " in three planes" if self.plane else ""
+        return f"{self.shape[1]} x {self.shape[0]} px{planes}{where}{binning}{camera}"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from crowdia import _core
-from crowdia.exposure import Amplifier, Exposure
+from crowdia.exposure import PLANES, Amplifier, Exposure
 from crowdia.flags import Flag
 from crowdia.io.fits import cards, products
 from crowdia.io.fits.hdus import File, reopen
@@ -31,7 +31,7 @@ def read_amplifiers(exposure: Exposure, file: File | None = None) -> tuple[list[
         planes, meta = products.planes_in(file)
         return [planes], replace(meta, cards=carried.with_time(meta.cards, exposure))
     images = {amplifier.hdu: amplifier for amplifier in exposure.amplifiers}
-    read = {hdu: _read(file, amplifier) for hdu, amplifier in images.items()}
+    read = {hdu: _read(file, amplifier, exposure.channel) for hdu, amplifier in images.items()}
     if exposure.kind == "science" and not exposure.has_overscan:
         for hdu, planes in read.items():
             if (mask := _core.flag_padding(planes)) is not None:
@@ -54,11 +54,16 @@ def with_sums_checked(exposure: Exposure, file: File) -> Exposure:
     )
 
 
-def _read(file: File, amplifier: Amplifier) -> Planes:
+def _read(file: File, amplifier: Amplifier, channel: str) -> Planes:
+    """Of three colour planes it gives that of `channel`, or else green."""
+
     def plane(hdu: int) -> np.ndarray:
-        if hdu >= len(file.units) or file.units[hdu].plane != amplifier.shape:
+        if hdu >= len(file.units) or layout.plane_of(file.units[hdu]) != amplifier.shape:
             raise file.refusal("it changed during the run; run again")
-        return file.pixels(file.units[hdu]).reshape(amplifier.shape)
+        pixels = file.pixels(file.units[hdu])
+        if (axis := layout.colour_axis(file.units[hdu])) is not None:
+            pixels = pixels.take(PLANES.index(channel or "G"), axis)
+        return pixels.reshape(amplifier.shape)
 
     with np.errstate(all="ignore"):
         data = plane(amplifier.hdu).astype(np.float32, copy=False)
@@ -113,4 +118,6 @@ def read_mask(path: Path) -> np.ndarray:
     """True for the nonzero pixels of the first image in a file."""
     file = File(path)
     unit = layout.images(file, None)[0]
+    if (axis := layout.colour_axis(unit)) is not None:
+        return np.asarray((file.pixels(unit) != 0).any(axis))
     return np.asarray(file.pixels(unit).reshape(unit.plane or ()) != 0)

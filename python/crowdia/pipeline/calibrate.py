@@ -29,7 +29,7 @@ from crowdia.pipeline.request import Request, Storage
 from crowdia.products.frames import FrameMetrics, Verdicts
 from crowdia.records import Floats, Seeing, Shape, Stars
 from crowdia.stages.align.stars import find_stars
-from crowdia.stages.ccd import calibrate, cosmics
+from crowdia.stages.ccd import calibrate, colours, cosmics
 from crowdia.stages.stored import read_frame, write_frame
 from crowdia.stopping import stop_if_asked
 
@@ -129,12 +129,17 @@ class CalibratedFile:
         )
 
     def _calibrated(self) -> tuple[Frame, Exposure]:
-        """The masters, then the edges, cosmic rays, and the repair of bad pixels."""
+        """The masters, then the edges, the colour, cosmic rays, and the repair of bad pixels."""
         settings = self.config.calibration
         frame, exposure = self.correction.corrected(settings)
         if settings.trim_edge:
             frame = _trimmed(frame, settings.trim_edge)
-        if self.config.cosmics.enabled and "cosmics" not in exposure.done:
+        cleans = self.config.cosmics.enabled and "cosmics" not in exposure.done
+        if exposure.channel:
+            threshold = self.config.cosmics.threshold if cleans else None
+            frame, notes = colours.extract(frame, exposure, threshold, settings.trim_edge)
+            exposure = exposure.noting(*notes)
+        if cleans:
             frame, note = cosmics.clean(frame, exposure.mean("gain"), None, self.config.cosmics)
             exposure = exposure.noting(note) if note else exposure
         return calibrate.repair(frame, settings), exposure

@@ -46,6 +46,7 @@ class Combination:
     budget: float
 
     def make(self) -> Combined | Failure:
+        first = self.frames[0].exposure
         with FrameStack(self.budget, self.product.folder) as stack:
             numbers, weak, dropped = self._fill(stack)
             if not numbers:
@@ -53,15 +54,14 @@ class Combination:
                 return Failure(failure=failure, dropped=tuple(dropped.items()))
             names = [Path(self.frames[number].exposure.path).name for number in numbers]
             if self.kind == "flat":
-                flat = flats.master_flat(stack, weak, self.config)
+                flat = flats.master_flat(stack, weak, self.config, first.is_mosaic)
                 master = flat.frame
                 parts = MasterParts(names, dropped=sorted(flat.dropped), controls=flat.controls)
                 dropped |= {numbers[place]: reason for place, reason in flat.dropped.items()}
             else:
                 make = zero.master_bias if self.kind == "bias" else zero.master_dark
-                master, pattern = make(stack, self.config.calibration)
+                master, pattern = make(stack, self.config.calibration, first.is_mosaic)
                 parts = MasterParts(names, pattern=pattern)
-        first = self.frames[0].exposure
         steps = {
             "bias": ["overscan"] if first.has_overscan else [],
             "dark": ["bias"],
@@ -108,7 +108,8 @@ class Combination:
             return frame, None
         if self.kind == "flat" and _is_normalised(frame, exposure):
             error = frame.error if exposure.has_errors else np.zeros_like(frame.error)
-            return flats.normalise(frame_of(Planes(frame.data, error, frame.mask)))[0], None
+            frame = frame_of(Planes(frame.data, error, frame.mask))
+            return flats.normalise(frame, exposure.is_mosaic)[0], None
         settings = self.config.calibration.model_copy(update={"low_counts": None})
         if self.kind == "dark":
             settings = settings.model_copy(update={"blooming": "none"})
@@ -117,7 +118,7 @@ class Combination:
         )
         if self.kind == "dark":
             return frame, None
-        frame, level = flats.normalise(frame)
+        frame, level = flats.normalise(frame, exposure.is_mosaic)
         electrons = level * (exposure.mean("gain") or 1.0)
         return frame, flats.weakness(electrons, exposure.seconds, self.config.flat)
 

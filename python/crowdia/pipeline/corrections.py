@@ -13,6 +13,7 @@ from crowdia.frame import Frame, cut, derived, meta_of
 from crowdia.io.raw import assembled_cards, read_mask
 from crowdia.records import Shape
 from crowdia.stages.ccd import calibrate, detector, reconcile
+from crowdia.stages.ccd.colours import in_one_colour
 from crowdia.stages.ccd.noise import with_measured_noise
 from crowdia.stages.stored import read_frame, read_raw
 from crowdia.stopping import stop_if_asked
@@ -78,7 +79,8 @@ class Correction:
         raw = read_raw(exposure)
         unknown = exposure.mean("saturation") is None and not exposure.has_errors
         if exposure.kind == "science" and unknown:
-            exposure = reconcile.with_saturation(exposure, detector.clip_level((exposure, raw)))
+            clip = detector.clip_level(in_one_colour(exposure, raw))
+            exposure = reconcile.with_saturation(exposure, clip)
         frame = calibrate.assemble(raw, exposure, settings)
         return derived(
             frame, frame, cards=assembled_cards(meta_of(frame).cards, exposure)
@@ -100,6 +102,8 @@ class Correction:
         frame = calibrate.remove_zero(frame, exposure, self.zero_masters(frame.shape), settings)
         for operation in self.operations:
             frame = operation.apply(frame, operation.master.load(frame.shape))
+        if exposure.is_mosaic:
+            return frame, exposure  # Its noise is measured in each colour.
         # Last, so that no pattern that a master removes counts as noise.
         frame, notes = with_measured_noise(frame, exposure)
         return frame, exposure.noting(*notes)

@@ -10,6 +10,7 @@ from crowdia.ingest import cameras
 from crowdia.ingest.inventory import InputFile, Inventory
 from crowdia.ingest.outvoting import outvote
 from crowdia.pipeline.calibrate import was_calibrated
+from crowdia.stages.ccd.colours import in_one_colour
 from crowdia.stages.ccd.detector import Counts, Measured, counts_of
 from crowdia.stages.stored import read_raw
 
@@ -65,4 +66,4 @@ def _counts(context: Context, all_at_hand: bool, file: InputFile) -> Counts | No
 
 
 def _count(exposure: Exposure) -> FrameCounts:
-    return FrameCounts(counts=counts_of((exposure, read_raw(exposure))))
+    return FrameCounts(counts=counts_of(in_one_colour(exposure, read_raw(exposure))))

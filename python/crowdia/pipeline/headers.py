@@ -87,7 +87,9 @@ def _with_stems(context: Context, images: list[InputFile]) -> tuple[InputFile, .
 
 def _settings_for(path: Path, settings: Input) -> Input:
     rules = [rule for rule in settings.files if matches(path, rule.match)]
-    return settings.model_copy(update={"exclude": [], "times": None, "files": rules})
+    return settings.model_copy(
+        update={"exclude": [], "times": None, "channel": None, "files": rules}
+    )
 
 
 def _as_part(settings: Input) -> Parts:

@@ -147,7 +147,8 @@ def enhance_flats(context: Context, plan: Plan, masters: Masters, archive: Archi
         parts = [part for one in master.parts if isinstance(part := masters.made[one], Product)]
         key = context.key(flats=parts)
         products.append(product := context.product(key, name=master.name))
-        call = partial(_enhance, parts, product, context.config)
+        mosaic = master.parts[0].members[0].exposure.is_mosaic
+        call = partial(_enhance, parts, product, context.config, mosaic)
         tasks.append(
             Task.writing(product, key, call, Result, redoable=master not in archive.masters)
         )
@@ -162,10 +163,10 @@ def enhance_flats(context: Context, plan: Plan, masters: Masters, archive: Archi
     return replace(masters, made=made)
 
 
-def _enhance(parts: list[Product], product: Product, config: Config) -> Result:
+def _enhance(parts: list[Product], product: Product, config: Config, mosaic: bool) -> Result:
     if not parts:
         raise FitError("none of the flats can be used")
     own, *others = (read_frame(part.path) for part in parts)
-    flat, names = flats.enhance(own, others, config.flat), [part.name for part in parts]
+    flat, names = flats.enhance(own, others, config.flat, mosaic), [part.name for part in parts]
     write_master(product.target, flat, meta_of(flat), MasterParts(masters=names), product.key)
     return Result()

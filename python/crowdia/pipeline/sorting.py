@@ -3,6 +3,7 @@
 import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from crowdia.engine.tasks import Failure, Result
 from crowdia.errors import InputError
 from crowdia.exposure import Origin
 from crowdia.ingest import fields, names
+from crowdia.ingest.channels import into_channels
 from crowdia.ingest.footprints import Footprint, pointing_of, read_footprint
 from crowdia.ingest.grouping import SAMPLES, SkyField, View, into_fields
 from crowdia.ingest.inventory import InputFile, Inventory, spread
@@ -33,7 +35,10 @@ class Assignment(Result):
 
 @step(version=2, settings=("input",), title="Sorting into fields")
 def sort_into_fields(context: Context, inventory: Inventory, verdicts: Verdicts) -> Inventory:
-    """Give each file its night, and each science frame its field and filter."""
+    """Give each file its night, and each science frame its field and filter.
+
+    From here on, each colour of a colour frame is a file of its own.
+    """
     inventory = inventory.updated(fields.with_nights(inventory.usable))
     science = fields.science_frames(inventory.usable)
     told = [file for file in science if file.exposure.origin_of("field") is Origin.SETTING]
@@ -68,7 +73,9 @@ def sort_into_fields(context: Context, inventory: Inventory, verdicts: Verdicts)
         context.remember("fields", context.key(), assignment)
     _report({file: folders[file] for file in free}, verdicts)
     ignore_case = (context.folder / RECORD.upper()).exists()
-    return inventory.updated(fields.with_folders(folders, ignore_case))
+    inventory = inventory.updated(replace(file, field=name) for file, name in folders.items())
+    inventory = into_channels(inventory, context.config.input.channel)
+    return inventory.updated(fields.with_folders(inventory.usable, ignore_case))
 
 
 def _published(folder: Path, files: Sequence[InputFile]) -> dict[InputFile, str]:

@@ -98,7 +98,23 @@ class Verdicts:
 
 
 def rows_of(files: Sequence[InputFile], verdicts: Verdicts) -> list[dict[str, Any]]:
-    return [_row(file, verdicts.on(file)) for file in sorted(files, key=lambda file: file.path)]
+    """Only a campaign with colour frames has the column ``colour``."""
+    files = sorted(files, key=lambda file: file.path)
+    rows = [_row(file, verdicts.on(file)) for file in files]
+    if any(colours := [file.header.channel if file.header else "" for file in files]):
+        return [row | {"colour": colour} for row, colour in zip(rows, colours, strict=True)]
+    return rows
+
+
+def exposures_in(table: Any) -> Any:
+    """frames.ecsv with one row for each colour frame: of a colour that was used, if any was."""
+    if "colour" not in table.colnames:
+        return table
+    chosen: dict[Any, int] = {}
+    for number in np.argsort(table["status"] != "used", kind="stable").tolist():
+        row = table[number]
+        chosen.setdefault((row["path"], row["field"]) if row["colour"] else number, number)
+    return table[sorted(chosen.values())]
 
 
 def _row(file: InputFile, verdict: Verdict) -> dict[str, Any]:
@@ -167,13 +183,17 @@ def some_of(paths: Sequence[Path]) -> str:
 def log_verdicts(files: Sequence[InputFile], verdicts: Verdicts) -> None:
     """Log each rejection, and each note once with the number of frames that it holds for."""
     found = {file: verdicts.on(file) for file in files}
-    notes = Counter(note for verdict in found.values() if verdict.used for note in verdict.notes)
+    used = (file for file in files if found[file].used)
+    # The colours of one frame count once.
+    held = dict.fromkeys((f.path, f.exposure.detector, n) for f in used for n in found[f].notes)
+    notes = Counter(note for _, _, note in held)
     for note, count in notes.most_common(2 * NAMED):
         level = logging.INFO if note.routine else logging.WARNING
         log.log(level, "%s (%d %s)", note.text, count, "frames" if count > 1 else "frame")
     rejected = [file for file in files if found[file].reason]
     for file in rejected[:NAMED]:
-        log.warning("%s: rejected: %s", file.label, found[file].reason)
+        band = f" [{file.header.band}]" if file.header and file.header.band else ""
+        log.warning("%s%s: rejected: %s", file.label, band, found[file].reason)
     if len(rejected) > NAMED or len(notes) > 2 * NAMED:
         log.warning(
             "%s has the rest of the %d rejections and %d notes", FRAMES, len(rejected), len(notes)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from crowdia.exposure import Record
+from crowdia.products.frames import exposures_in
 from crowdia.products.results import Field, Results
 from crowdia.products.verdict import RunVerdict, is_compared
 
@@ -44,9 +45,10 @@ class Summary(Record):
 
 
 def summary_of(results: Results) -> Summary:
+    frames = exposures_in(results.frames)
     return Summary(
-        frames=len(results.frames),
-        used=int(sum(results.frames["status"] == "used")),
+        frames=len(frames),
+        used=int(sum(frames["status"] == "used")),
         fields=tuple(map(_field, results.fields.values())),
         verdict=results.verdict,
     )

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import cast, get_args
 
-from crowdia.exposure import Amplifier, Exposure, Kind, Origin, Section, Step
+from crowdia.exposure import Amplifier, Exposure, Kind, Origin, Section, Step, shifted_pattern
 from crowdia.io.fits.hdus import File, Unit
-from crowdia.io.headers import carried, layout, timing
+from crowdia.io.headers import carried, colour, layout, timing
 from crowdia.io.headers.dialect import WORDS, Reader, stem, words
 from crowdia.io.headers.levels import levels, pedestal
 from crowdia.io.headers.pointing import pointing
@@ -67,7 +67,7 @@ def _sharing(file: File, planes: _Planes, unit: Unit, header: Reader) -> list[Am
     """The amplifiers of a raw image that has a section for each."""
     if _trimmed(header) or "overscan" in _done(header):
         return None
-    suffixes = layout.suffixes(header, cast(tuple[int, int], unit.plane))
+    suffixes = layout.suffixes(header, cast(tuple[int, int], layout.plane_of(unit)))
     headers = [header.of_amplifier(suffix) for suffix in suffixes]
     amplifiers = [_amplifier(file, planes, unit, own) for own in headers]
     # An overscan cannot be inferred: what lies outside one amplifier's section is the next one.
@@ -83,7 +83,7 @@ def _trimmed(header: Reader) -> bool:
 
 
 def _amplifier(file: File, planes: _Planes, unit: Unit, header: Reader) -> Amplifier:
-    shape, (errors, masks) = cast(tuple[int, int], unit.plane), planes
+    shape, (errors, masks) = cast(tuple[int, int], layout.plane_of(unit)), planes
     try:
         data, overscan = layout.sections(header, shape, _trimmed(header))
     except ValueError as error:
@@ -108,7 +108,7 @@ def _amplifier(file: File, planes: _Planes, unit: Unit, header: Reader) -> Ampli
 
 def _exposure(file: File, detector: str, header: Reader, amplifiers: list[Amplifier]) -> Exposure:
     band = _filter(header)
-    _refuse_colour(file, header, band)
+    colours, bottom_up = colour.stated(file, file.units[amplifiers[0].hdu], header)
     if malformed := header.values.malformed():
         header.notes.append(f"malformed header cards: {', '.join(sorted(malformed)[:5])}")
     seconds = timing.duration(header)
@@ -158,26 +158,11 @@ def _exposure(file: File, detector: str, header: Reader, amplifiers: list[Amplif
         dec=direction[1] if direction else None,
         done=done,
         pedestal=pedestal(header) if "bias" in done else 0.0,
+        colours=shifted_pattern(colours, *amplifiers[0].corner),
+        bottom_up=bottom_up,
         sources=header.sources,
         notes=tuple(dict.fromkeys(file.notes + header.notes)),
     )
-
-
-def _refuse_colour(file: File, header: Reader, band: str) -> None:
-    stated = [(key, str(value)) for key, value in header.each("colour_pattern")]
-    marks = [
-        f"{key} = {value}" for key, value in stated if value.lower() not in WORDS["monochrome"]
-    ]
-    mend = "extract one colour first, or set input.files.colour = false if it is none"
-    if marks if header.rule.colour is None else header.rule.colour:
-        raise file.refusal(f"a colour frame (a mosaic, by {(marks or ['a setting'])[0]}); {mend}")
-    if header.rule.colour is not None:
-        return
-    if sorted(band) == sorted("RGGB"):
-        header.notes.append(f"the filter {band} suggests a colour mosaic; {mend}")
-    elif offset := next(header.each("colour_offset"), None):
-        says_none = any(key in header.values for key in header.keywords["colour_pattern"])
-        header.notes += [] if says_none else [f"{offset[0]} suggests a colour mosaic; {mend}"]
 
 
 def _readout(header: Reader) -> dict[str, str]:

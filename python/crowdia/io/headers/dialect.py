@@ -23,7 +23,10 @@ _DIALECT = tomllib.loads(
 KEYWORDS: dict[str, list[str]] = _DIALECT["keywords"]
 KINDS: dict[Kind, list[str]] = _DIALECT["kinds"]
 WORDS: dict[str, list[str]] = _DIALECT["words"]
+PATTERNS: dict[str, list[str]] = _DIALECT["patterns"]
 SUFFIXED: dict[str, list[str]] = _DIALECT["suffixed"]
+#: A quantity that was released, and the one that its keywords now count for.
+_FORMER = {"colour_offset": "colour_offset_x"}
 #: The quantities that tell when a frame was exposed.
 TIMES: tuple[str, ...] = (
     "middle",
@@ -47,7 +50,7 @@ _KNOWN_WORD = re.compile("|".join(sorted(_KNOWN, key=lambda word: (-len(word), w
 def check(settings: Input) -> None:
     """Refuse rules that name no quantity, or whose values cannot be understood."""
     for keywords in (settings.keywords, *(rule.keywords for rule in settings.files)):
-        for name in keywords.keys() - KEYWORDS.keys():
+        for name in keywords.keys() - KEYWORDS.keys() - _FORMER.keys():
             nearest = difflib.get_close_matches(name, KEYWORDS, 1, 0)[0]
             raise ConfigError(f"input.keywords has no quantity {name!r}; did you mean {nearest}?")
         if ("ra" in keywords) != ("dec" in keywords):
@@ -152,7 +155,8 @@ class Reader:
             self.notes.append(note)
 
     def _prefer(self, keywords: dict[str, list[str] | str]) -> None:
-        for quantity, keys in keywords.items():
+        for name, keys in keywords.items():
+            quantity = _FORMER.get(name, name)
             if quantity in TIMES and CLOCK in self.values:
                 continue
             first = [_normal(key) for key in ([keys] if isinstance(keys, str) else keys)]

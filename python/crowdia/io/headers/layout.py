@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from crowdia.exposure import Amplifier, Origin, Section
+from crowdia.exposure import PLANES, Amplifier, Origin, Section
 from crowdia.io.fits.cards import Value
 from crowdia.io.fits.hdus import File, Unit
 from crowdia.io.headers import notation
@@ -34,16 +34,36 @@ def images(file: File, hdu: int | None) -> list[Unit]:
         alone = found[0].index == 0 and not any(k in found[0].values for k in ("DETSEC", "CCDNAME"))
         same = [unit for unit in found if unit.plane == found[0].plane]
         return named or (same if alone else found)
+    if coloured := [unit for unit in units if colour_axis(unit) is not None and not _role(unit)]:
+        return coloured[:1]
     shapes = [u.shape for u in units if u.is_image and any(u.shape) and not u.plane]
     if any(len(shape) > 2 for shape in shapes):
         shape = next(shape for shape in shapes if len(shape) > 2)
-        what = "a colour frame" if 3 in (shape[0], shape[-1]) and len(shape) == 3 else "a cube"
         size = " x ".join(map(str, shape[::-1]))
-        raise file.refusal(f"{what} of {size}, not an image; write each plane to a file")
+        raise file.refusal(f"a cube of {size}, not an image; write each plane to a file")
     if shapes:
         raise file.refusal("one-dimensional data, not an image; leave it out")
     what = "only a header" if all(unit.is_image for unit in units) else "a table"
     raise file.refusal(f"{what}, not an image; leave it out")
+
+
+def colour_axis(unit: Unit) -> int | None:
+    """The axis of an array along which its red, green and blue lie, if it has those."""
+    if not unit.is_image or len(unit.shape) != 3 or unit.plane or not all(unit.shape):
+        return None
+    for axis in (0, 2):
+        named = str(unit.values.get(f"CTYPE{3 - axis}")).upper()
+        if unit.shape[axis] == len(PLANES) and not named.startswith(tuple(WORDS["other_axis"])):
+            return axis
+    return None
+
+
+def plane_of(unit: Unit) -> tuple[int, int] | None:
+    """The shape of an image, or of each of its colours."""
+    if (axis := colour_axis(unit)) is None:
+        return unit.plane
+    height, width = (side for number, side in enumerate(unit.shape) if number != axis)
+    return height, width
 
 
 def _holds_cadences(unit: Unit) -> bool:
@@ -101,7 +121,7 @@ class Companions:
 
 def _fault(file: File, unit: Unit, image: Unit) -> str:
     """Why a companion cannot be used. Some programs write one that is only a placeholder."""
-    if unit.plane != image.plane:
+    if unit.plane != plane_of(image):
         return "has another shape than the image"
     if "CRWFORMT" in file.units[0].values:
         return ""

@@ -54,8 +54,8 @@ class FileRule(Settings):
     """The overscan, in the same form, or "none"."""
     done: list[Step] | None = None
     """The calibration steps that have been applied already."""
-    colour: bool | None = None
-    """Whether the pixels are a colour mosaic, which is refused."""
+    colour: bool | Literal["RGGB", "GRBG", "GBRG", "BGGR"] | None = None
+    """Whether it is a colour mosaic; or its pattern, in the file's first two stored rows."""
 
 
 class Input(Settings):
@@ -69,6 +69,8 @@ class Input(Settings):
     """The lowest saturated raw value [ADU]. Unset: from the header, or measured."""
     times: Annotated[str | None, ADDED] = None
     """A table of file names and times, with a header line such as file,start_utc."""
+    channel: Annotated[Literal["R", "G", "B"] | None, ADDED] = None
+    """The only colour of colour frames that is used. Unset: a run takes all, other commands G."""
     exclude: list[str] = []
     """Patterns of files to leave out."""
     keywords: dict[str, list[str] | str] = {}

@@ -34,6 +34,7 @@ COLUMNS: dict[str, tuple[str | None, str]] = {
     "residual": ("pix", "the RMS residual of those stars' positions"),
     "transparency": (None, "the stars' count rate, over the series' median"),
     "in_reference": (None, "whether the frame is part of the reference"),
+    "colour": (None, "which colour of a colour frame the row is for: R, G or B"),
     "frames": (None, "the number of frames that form the epoch"),
     "difference": (None, "the difference frame, if it is kept"),
     "flux_scale": (None, "the epoch's flux over the reference's"),

@@ -19,6 +19,7 @@ from crowdia.io.fits import products
 from crowdia.io.fits.masters import read_flat
 from crowdia.io.folder import REPORT
 from crowdia.products import pictures
+from crowdia.products.frames import exposures_in
 from crowdia.products.report import fields, patterns
 from crowdia.products.results import Results
 
@@ -50,7 +51,7 @@ def page_of(results: Results) -> str:
         script=Markup("\n".join(map(_asset, SCRIPTS))),
         title=", ".join(results.fields) or results.path.name,
         verdict=results.verdict,
-        used=Counter(used["kind"].tolist()),
+        used=Counter(exposures_in(used)["kind"].tolist()),
         rejected=frames[frames["status"] != "used"],
         notes=_notes(frames),
         detector=_detector(used),

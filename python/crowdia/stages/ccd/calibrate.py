@@ -51,7 +51,7 @@ def assemble(amplifiers: list[Frame], exposure: Exposure, settings: Calibration)
             part = _core.rescale(part, own_gain / gain, 0.0)
         parts.append(part)
     whole = parts[0]
-    if len(parts) > 1:
+    if len(parts) > 1 or exposure.amplifiers[0].place.flip_y:
         empty = np.zeros(exposure.shape, np.float32)
         whole = planes_of(Frame(empty, empty, np.uint16(Flag.DEFECTIVE)))
         for part, amplifier in zip(parts, exposure.amplifiers, strict=True):

@@ -9,6 +9,7 @@ from crowdia import _core
 from crowdia.exposure import Section
 from crowdia.flags import Flag
 from crowdia.frame import Frame, derived, with_mask
+from crowdia.stages.ccd.colours import CELLS
 
 #: The step that a frame has had once the mask is in its flags.
 MASKED = "mask"
@@ -21,7 +22,7 @@ def fitted(
 ) -> NDArray[Value] | None:
     """A plane of the trimmed frame, for one that still has its overscan or has lost its `edge`.
 
-    It is zero in the overscan.
+    It is zero in the overscan. The mask of a mosaic flags each cell that has a bad pixel.
     """
     if plane.shape == frame.shape:
         return plane
@@ -30,6 +31,12 @@ def fitted(
         whole[exposed.slices] = plane
         return whole
     inner = plane[edge : len(plane) - edge, edge : plane.shape[1] - edge]
+    if CELLS in frame.steps and plane.dtype == bool:
+        height, width = frame.shape
+        for mosaic in (plane, inner):
+            if (mosaic.shape[0] // 2, mosaic.shape[1] // 2) == frame.shape:
+                cells = mosaic[: 2 * height, : 2 * width].reshape(height, 2, width, 2)
+                return np.asarray(cells.any(axis=(1, 3)))
     return inner if inner.shape == frame.shape else None
 
 

@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from crowdia import _core
-from crowdia.exposure import LARGEST_GAIN, Exposure, Origin, Record, Section
+from crowdia.exposure import LARGEST_GAIN, Exposure, Origin, Record, Section, shifted_pattern
 from crowdia.frame import Frame, cut, frame_of
 from crowdia.records import Floats, Image
 from crowdia.stages.ccd.noise import CHECKED, MEASURED, TOLERANCE, is_correlated
@@ -43,6 +44,11 @@ class Measured(Record):
     #: Whether the gains from the sky are borne out by several frames, and by the noise of stars.
     frames_agree: bool = True
     stars_agree: bool = False
+    #: Of a colour camera, whose green the values above are for: its other colours.
+    colours: dict[str, "Measured"] = Field(default_factory=dict)
+
+    def of(self, channel: str) -> "Measured":
+        return self.colours.get(channel, self)
 
 
 class Counts(Record):
@@ -106,7 +112,8 @@ def without_sections(exposure: Exposure) -> Exposure:
     keyword = exposure.sources["bias_section"]
     note = f"the overscan ({keyword}) shows sky; the sections are ignored as stale"
     amplifier = first.but(data=whole, place=whole, overscan=None)
-    return exposure.but(amplifiers=(amplifier,), sources=sources).noting(note)
+    colours = shifted_pattern(exposure.colours, *first.corner)
+    return exposure.but(amplifiers=(amplifier,), colours=colours, sources=sources).noting(note)
 
 
 def measure(biases: Sequence[Raw], flats: Sequence[Raw], science: Sequence[Raw]) -> Measured:
@@ -237,6 +244,17 @@ def _sky_curves(frames: Sequence[Frame], share: float) -> tuple[list[Floats], bo
     # `_slope` takes a variance from n pixels to be good to sqrt(10 / n).
     points = ((sky.level, share * sky.white, 10 / sky.uncertainty**2) for sky in skies if sky)
     return [np.array([point]) for point in points], False
+
+
+def sky_of(science: Sequence[Raw]) -> tuple[float, float, float] | None:
+    """The mean level of the frames' sky, the random part of its variance, and the relative error
+    of that."""
+    frames = [frame_of(_core.from_raw(_centre(raw, 0), np.inf, 0.0, 0.0)) for raw in science]
+    skies = [sky for frame in frames if (sky := _core.sky_noise(frame, MEASURED))]
+    if not skies or any(map(is_correlated, skies)):
+        return None
+    level, variance, error = np.mean([(s.level, s.white, s.uncertainty) for s in skies], axis=0)
+    return level, variance * _random_share(frames), error / np.sqrt(len(skies))
 
 
 def _random_share(frames: Sequence[Frame]) -> float:

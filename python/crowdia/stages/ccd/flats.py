@@ -10,6 +10,7 @@ from crowdia.errors import InputError
 from crowdia.flags import Flag
 from crowdia.frame import Frame, derived, frame_of
 from crowdia.records import Image, Planes
+from crowdia.stages.ccd.lattices import by_lattice
 from crowdia.stages.coadd.combine import combine, combine_stack
 from crowdia.stages.coadd.frame_stack import FrameStack
 
@@ -37,17 +38,24 @@ class MasterFlat:
     dropped: dict[int, str]
 
 
-def normalise(flat: Frame) -> tuple[Frame, float]:
+def normalise(flat: Frame, mosaic: bool = False) -> tuple[Frame, float]:
     """A flat over the median of its central quarter, and that median.
 
     The median's error is common to all pixels and far below theirs, so it is not added to them.
+    Each lattice of a `mosaic` has its own, so the lamp's colour drops out. The highest is given.
     """
     if _core.flagged_share(flat, Flag.SATURATED, 3) > SATURATED:
         raise InputError("a saturated flat; expose less")
-    centre = _core.central_level(flat)
-    if not centre.level > 3 * centre.noise:
-        raise InputError("an underexposed flat, with no light above its noise; expose longer")
-    return derived(flat, _core.rescale(flat, 1 / centre.level, 0.0)), centre.level
+    levels = []
+
+    def scaled(part: Frame) -> Planes:
+        centre = _core.central_level(part)
+        if not centre.level > 3 * centre.noise:
+            raise InputError("an underexposed flat, with no light above its noise; expose longer")
+        levels.append(centre.level)
+        return _core.rescale(part, 1 / centre.level, 0.0)
+
+    return by_lattice(mosaic, scaled, flat), max(levels)
 
 
 def weakness(electrons: float, seconds: float | None, settings: Flat) -> str | None:
@@ -59,7 +67,9 @@ def weakness(electrons: float, seconds: float | None, settings: Flat) -> str | N
     return None
 
 
-def master_flat(flats: FrameStack, weak: dict[int, str], config: Config) -> MasterFlat:
+def master_flat(
+    flats: FrameStack, weak: dict[int, str], config: Config, mosaic: bool = False
+) -> MasterFlat:
     """The master of unit flats. Those that are `weak`, or that spoil it, are left out."""
     dropped: dict[int, str] = {}
     faults = weak if len(flats) - len(weak) >= FEWEST else {}
@@ -72,8 +82,9 @@ def master_flat(flats: FrameStack, weak: dict[int, str], config: Config) -> Mast
         faults = _judge({number: controls[number] for number in used}, config.flat)
         if not faults or len(used) <= FEWEST:
             break
-    planes = _core.flag_cold(master, config.calibration.cold_tolerance, LEAST_RESPONSE)
-    return MasterFlat(frame_of(planes), np.array([one.data for one in controls]), dropped)
+    tolerance = config.calibration.cold_tolerance
+    master = by_lattice(mosaic, lambda one: _core.flag_cold(one, tolerance, LEAST_RESPONSE), master)
+    return MasterFlat(master, np.array([one.data for one in controls]), dropped)
 
 
 def _combine(flats: FrameStack, used: list[int], settings: Flat) -> Frame:
@@ -103,8 +114,12 @@ def _judge(controls: dict[int, Planes], settings: Flat) -> dict[int, str]:
     return {number: reason for size, number, reason in faults if size > DEFERRED * faults[0][0]}
 
 
-def enhance(flat: Frame, others: list[Frame], settings: Flat) -> Frame:
+def enhance(flat: Frame, others: list[Frame], settings: Flat, mosaic: bool = False) -> Frame:
     """The smooth part of `flat` times the pixel-to-pixel part of all, where that is better."""
     radius = settings.enhance_radius
-    response = combine(frame_of(_core.pixel_response(one, radius)) for one in (flat, *others))
-    return derived(flat, _core.enhance(flat, response, radius), "enhance")
+
+    def enhanced(*flats: Frame) -> Planes:
+        response = combine(frame_of(_core.pixel_response(one, radius)) for one in flats)
+        return _core.enhance(flats[0], response, radius)
+
+    return derived(flat, by_lattice(mosaic, enhanced, flat, *others), "enhance")
