@@ -1,5 +1,6 @@
 """The step that parts the calibrated frames into fields, each of which is reduced by itself."""
 
+import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -13,6 +14,13 @@ from crowdia.pipeline.inputs import GridFile
 from crowdia.pipeline.reasons import why_no_stars
 from crowdia.pipeline.request import Request, Storage
 from crowdia.products.frames import Verdicts
+
+log = logging.getLogger(__name__)
+
+IN_CELLS = (
+    "%s: x and y are taken in cells of 2 x 2, as in the calibrated frames; pixel x of a raw mosaic "
+    "is x / 2 - 0.25 there, both counted from 0"
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,8 @@ def split_into_fields(
                 "has ra and dec, but no frame has a WCS; give x and y, or solve one frame",
                 path=context.config.photometry.positions,
             )
+    if positions and not positions.on_sky and any(f.file.exposure.is_mosaic for f in frames):
+        log.warning(IN_CELLS, context.config.photometry.positions)
 
     def field(name: str) -> FieldFrames:
         # The pixels of a named frame mean nothing in another field.

@@ -124,11 +124,12 @@ def _choose(
     context: Context, field: FieldFrames, wanted: Calibrated | None, kept: GridChoice | None
 ) -> GridChoice | Failure:
     """The grid is on the `wanted` frame, if there is one, and has the margins of a `kept` grid."""
-    many = np.quantile([frame.stars for frame in field.frames], 0.75)
-    ranked = sorted(
-        field.frames, key=lambda f: (f.stars < RICH * many, f.seeing and f.seeing.major)
-    )
-    some = spread([frame.file for frame in field.frames], SPREAD)
+    # The red and blue of a mosaic lie a quarter of a cell beside its green.
+    green = [f for f in field.frames if f.file.exposure.channel in ("", "G") or f is wanted]
+    frames = green or field.frames
+    many = np.quantile([frame.stars for frame in frames], 0.75)
+    ranked = sorted(frames, key=lambda f: (f.stars < RICH * many, f.seeing and f.seeing.major))
+    some = spread([frame.file for frame in frames], SPREAD)
     tried = [f for rank, f in enumerate(ranked) if rank < BEST or f.file in some or f is wanted]
     number = tried.index(wanted) if wanted else None
     stars = [stars_of(context, frame) for frame in tried]
@@ -151,7 +152,8 @@ def _announce(context: Context, name: str, grid: FieldGrid, guessed: bool) -> No
             "%s: x and y are taken as pixels of %s; --grid names another frame", name, label
         )
     moved = f", moved by {offset}" if any(offset) else ""
-    log.info("%s: positions refer to the pixels of %s%s", name, label, moved)
+    pixels = "cells of 2 x 2 pixels" if grid.frame.file.exposure.is_mosaic else "pixels"
+    log.info("%s: positions refer to the %s of %s%s", name, pixels, label, moved)
     if (least := context.budget.least(grid.pixels)) > context.budget.size:
         height, width = grid.grid.stars.shape
         log.warning(
