@@ -21,6 +21,8 @@ Shape: TypeAlias = tuple[int, int]
 
 #: The FWHM that is assumed for a frame without stars.
 USUAL_FWHM = 3.0
+#: The step that makes a frame of one colour of a mosaic, with a pixel for each cell of 2 x 2.
+CELLS = "cells"
 
 
 class Pixels(Protocol):

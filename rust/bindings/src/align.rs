@@ -25,9 +25,15 @@ pub struct StarFields {
 }
 
 #[pyfunction]
-pub fn find_stars(py: Python, frame: PyFrame, most: usize) -> PyResult<Record<StarFields>> {
+#[pyo3(signature = (frame, most, undersampled = false))]
+pub fn find_stars(
+    py: Python,
+    frame: PyFrame,
+    most: usize,
+    undersampled: bool,
+) -> PyResult<Record<StarFields>> {
     let frame = frame.get()?;
-    Ok(stars_record(py, run(py, || Ok(stars::find(&frame, most)))?, frame.dim()))
+    Ok(stars_record(py, run(py, || Ok(stars::find_in(&frame, most, undersampled)))?, frame.dim()))
 }
 
 #[pyfunction]

@@ -10,11 +10,12 @@ from crowdia import _core
 from crowdia.exposure import Amplifier, Exposure, Section, shifted_pattern
 from crowdia.frame import Frame, derived, meta_of
 from crowdia.io.headers import colour
+from crowdia.records import CELLS
 from crowdia.stages.ccd.lattices import lattice
 from crowdia.stages.ccd.noise import with_measured_noise
 
-#: The step that has made a frame of a mosaic's cells.
-CELLS = "cells"
+#: The step that removes single hits from a mosaic.
+HITS = "mosaic_hits"
 
 
 def sites_of(exposure: Exposure, edge: int = 0) -> list[int]:
@@ -35,7 +36,7 @@ def extract(
         return derived(frame, frame, cards=cards), ()
     sites = sites_of(exposure, edge)
     if hit_threshold:
-        frame = derived(frame, _core.remove_mosaic_hits(frame, sites, hit_threshold))
+        frame = derived(frame, _core.remove_mosaic_hits(frame, sites, hit_threshold), HITS)
     cells, meta = _core.sum_of_lattices(frame, sites), meta_of(frame)
     x, y = np.mean([(site % 2, site // 2) for site in sites], axis=0).tolist()
     frame = derived(

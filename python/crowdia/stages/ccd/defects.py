@@ -9,7 +9,7 @@ from crowdia import _core
 from crowdia.exposure import Section
 from crowdia.flags import Flag
 from crowdia.frame import Frame, derived, with_mask
-from crowdia.stages.ccd.colours import CELLS
+from crowdia.records import CELLS
 
 #: The step that a frame has had once the mask is in its flags.
 MASKED = "mask"

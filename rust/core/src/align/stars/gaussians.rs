@@ -16,13 +16,19 @@ use crate::numeric::stats::{median_of, weighted_median};
 const SAMPLED: f64 = 2.0;
 
 /// Up to about `most` of the `peaks`, as far as they are as wide as the seeing.
-pub fn find(frame: &Frame, peaks: &[([usize; 2], f32)], most: usize) -> StarList {
+pub fn find(
+    frame: &Frame,
+    peaks: &[([usize; 2], f32)],
+    most: usize,
+    undersampled: bool,
+) -> StarList {
     let floor = frame.error_floor();
     let peaks = spread_out(peaks.iter().copied(), frame.dim(), most, |at, _| starlike(frame, at));
     let mut sources: Vec<Source> =
         peaks.par_iter().filter_map(|&at| centre(frame, at, floor)).collect();
     sources.sort_by(|a, b| b.0.flux.total_cmp(&a.0.flux));
-    let Some(Widths { stars: (major, minor), usual }) = widths(frame, &sources) else {
+    let Some(Widths { stars: (major, minor), usual }) = widths(frame, &sources, undersampled)
+    else {
         return StarList::default();
     };
     let mut kept: Vec<Star> = Vec::with_capacity(sources.len());
@@ -45,14 +51,14 @@ pub fn find(frame: &Frame, peaks: &[([usize; 2], f32)], most: usize) -> StarList
 
 /// Among few sources, a galaxy has no vote. Without a star the seeing is unknown, and is taken as
 /// half of the sharpest galaxy's width: then no star is mistaken for a cosmic ray.
-fn widths(frame: &Frame, sources: &[Source]) -> Option<Widths> {
+fn widths(frame: &Frame, sources: &[Source], undersampled: bool) -> Option<Widths> {
     if sources.len() >= FEW {
-        return seeing(sources, false);
+        return seeing(sources, false, undersampled);
     }
     let (galaxies, others): (Vec<Source>, Vec<Source>) =
         sources.iter().partition(|(star, _)| has_halo(frame, [star.x, star.y], star.major));
-    seeing(&others, true).or_else(|| {
-        let Widths { usual, .. } = seeing(&galaxies, true)?;
+    seeing(&others, true, undersampled).or_else(|| {
+        let Widths { usual, .. } = seeing(&galaxies, true, undersampled)?;
         let sharpest = galaxies.iter().map(|(star, _)| star.minor).fold(usual, f64::min);
         let guess = (0.5 * sharpest).max(sharpest.min(SAMPLED));
         Some(Widths { stars: (guess, guess), usual })

@@ -53,13 +53,18 @@ impl StarList {
 ///
 /// Hot pixels, cosmic rays and saturated stars are left out.
 pub fn find(frame: &Frame, most: usize) -> StarList {
+    find_in(frame, most, false)
+}
+
+/// As [`find`]. In a frame that is expected to be `undersampled`, sharp sources are more readily stars.
+pub fn find_in(frame: &Frame, most: usize, undersampled: bool) -> StarList {
     let peaks = peaks(frame);
     let by_template = Template::learn(frame, &peaks)
         .map(|template| (matching::find(frame, &template, most), template.extent))
         .filter(|(stars, _)| !stars.is_empty());
     let (mut stars, extent) = match by_template {
         Some(found) => found,
-        None => match gaussians::find(frame, &peaks, most) {
+        None => match gaussians::find(frame, &peaks, most, undersampled) {
             StarList { stars, seeing: Some(seeing) } => (stars, Extent::of_gaussian(seeing)),
             none => return none,
         },

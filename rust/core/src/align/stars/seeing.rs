@@ -25,8 +25,9 @@ pub struct Widths {
 }
 
 /// Those of the largest group of bright sources that look alike, unless a
-/// brighter group is sharper. Among `few` sources, one or two may be such a group.
-pub fn seeing(sources: &[Source], few: bool) -> Option<Widths> {
+/// brighter group is sharper. Among `few` sources, one or two may be such a group. In a frame that
+/// is expected to be `undersampled`, narrow sources are stars even if their shapes differ.
+pub fn seeing(sources: &[Source], few: bool, undersampled: bool) -> Option<Widths> {
     let sources = &sources[..sources.len().min(200)];
     let is_narrow = |source: &&Source| source.0.minor < UNDERSAMPLED;
     let spans: Vec<[f64; 4]> = sources.iter().map(|source| spans(&source.1)).collect();
@@ -76,7 +77,7 @@ pub fn seeing(sources: &[Source], few: bool) -> Option<Widths> {
     // group is taken for stars only if its third brightest outshines that of the wide group, which
     // would then be galaxies.
     let prevails = narrow.len() > wide.len() && third(&narrow) > third(&wide);
-    if prevails && 2 * narrow.len() > all_narrow {
+    if prevails && (undersampled || 2 * narrow.len() > all_narrow) {
         return Some(Widths { stars: widths(&narrow), usual: widths(&narrow).0 });
     }
     // Among many cosmic rays a few are always just above the limit of width. So the wide group must
