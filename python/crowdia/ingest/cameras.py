@@ -16,8 +16,6 @@ from crowdia.stages.stored import read_raw
 
 #: The science frames from which a detector is measured.
 SAMPLES = 4
-#: What a measurement says of its gains.
-OF_GAINS = "gains", "gain_from", "correlated", "frames_agree", "stars_agree"
 
 
 @dataclass(frozen=True)
@@ -95,14 +93,10 @@ def characterised(
                 if theirs.gains and _shares_detector(other.files[0], camera.files[0])
             )
             lender = next(lenders, measured)
-            colours = {c: _lent(own, lender.of(c)) for c, own in measured.colours.items()}
-            measured = _lent(measured, lender).but(colours=colours)
+            colours = {c: own.with_gains_of(lender.of(c)) for c, own in measured.colours.items()}
+            measured = measured.with_gains_of(lender).but(colours=colours)
         files += (_resolved(f, measured, camera.samples, gain_ratios.get(f)) for f in camera.files)
     return files
-
-
-def _lent(measured: detector.Measured, lender: detector.Measured) -> detector.Measured:
-    return measured.but(**{name: getattr(lender, name) for name in OF_GAINS})
 
 
 def _resolved(

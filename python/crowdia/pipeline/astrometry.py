@@ -210,7 +210,10 @@ def _vote_on_pointing(
     angles = np.radians(np.array([[f.exposure.ra, f.exposure.dec] for f in files], float))
     places = erfa.s2c(*angles.T)[:, None]
     centres = np.vstack(
-        [to_reference(f.placement.transform, probes(f.file.exposure.calibrated_shape, 1)) for f in known]
+        [
+            to_reference(f.placement.transform, probes(f.file.exposure.calibrated_shape, 1))
+            for f in known
+        ]
     )
     tolerance = SAME_TIMES + COARSE_SCALE * float(np.hypot(*np.ptp(centres, axis=0)))
     election = vote.elect(places, tolerance, places[0])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from crowdia.exposure import LARGEST_GAIN, Exposure, Origin
+from crowdia.exposure import LARGEST_GAIN, PLANES, Exposure, Origin
 from crowdia.stages.ccd import detector, reconcile
 from crowdia.stages.ccd.colours import in_one_colour
 from crowdia.stages.ccd.detector import Measured, Raw
@@ -17,25 +17,50 @@ Read = Callable[[str], Sequence[Sequence[Raw]]]
 LEVERAGE, MISFIT = 6.0, 3.0
 #: What limits a variance, however many pixels there are: the clipping of stars and hot pixels.
 LEAST_ERROR = 0.01
+#: A value that this many pixels have is no chance, and steps within this share are the same.
+COMMON, SAME_STEP = 20, 0.02
 
 
 def measure(exposure: Exposure, read: Read) -> Measured:
     """Green's values, with those of the other colours in `Measured.colours`."""
-    found, skies, unlevelled = {}, [], True
+    found: dict[str, Measured] = {}
+    skies, steps = [], []
+    levelled = exposure.has_overscan or "overscan" in exposure.done
     for channel in exposure.channels:
         raws = read(channel)
         biases, flats, science = ([in_one_colour(*raw) for raw in own] for own in raws)
         if not (biases or flats or science):
             return Measured()
         own = detector.measure(biases, flats, science)
+        if own.gains is None and "G" in found:
+            # Interpolated red and blue have no noise of their own on the finest scale.
+            own = own.with_gains_of(found["G"])
         found[channel] = own.but(saturation=own.saturation or _top(*raws[1], *raws[2]))
-        unlevelled &= not biases and own.gain_from is not Origin.FLATS
-        if unlevelled and exposure.is_mosaic and (sky := detector.sky_of(science)):
+        known = levelled or biases or own.gain_from is Origin.FLATS
+        if exposure.is_mosaic and not known and (sky := detector.sky_of(science)):
             skies.append(sky)
-    known = exposure.has_overscan or "overscan" in exposure.done
-    if unlevelled and not known and len(skies) == 3 and (line := _line(np.array(skies), exposure)):
-        found = {channel: own.but(**line) for channel, own in found.items()}
+            steps.append(_step(science[0]))
+    if len(skies) == len(PLANES):
+        scales = np.array(steps) / steps[0] if all(steps) else np.ones(len(steps))
+        scales[np.abs(scales - 1) < SAME_STEP] = 1
+        if line := _line(np.array(skies) / scales[:, None] ** (1, 2, 0)):
+            pairs = zip(found.items(), scales.tolist(), strict=True)
+            found = {c: _on_line(own, exposure, *line, scale) for (c, own), scale in pairs}
     return found.pop("G").but(colours=found)
+
+
+def _step(raw: Raw) -> float:
+    """The mean step between the values that the sky takes, or 0 if it takes too few.
+
+    It shows by what factor a driver has multiplied the converter's counts.
+    """
+    values, counts = np.unique(raw[1][0].data[::3, ::3], return_counts=True)
+    common = values[counts > max(counts.max() / 4, COMMON)]
+    if len(common) < 3:
+        return 0.0
+    # A value near the limit may be missing, which leaves a gap of two steps.
+    gaps = np.diff(common)
+    return float(gaps[gaps < np.median(gaps) + 1.5].mean())
 
 
 def _top(*raws: Raw) -> float | None:
@@ -50,35 +75,36 @@ def _top(*raws: Raw) -> float | None:
     return ceiling // step * step if step > 1 and np.ptp(counts) else None
 
 
-def _line(skies: np.ndarray, exposure: Exposure) -> dict[str, object] | None:
-    """What the skies of the three colours give, if they lie on one line of photon transfer.
+def _line(skies: np.ndarray) -> tuple[float, float] | None:
+    """The gain, and the level at which there would be no noise, if the colours' skies lie on one
+    line: ``variance = noise^2 + (level - bias) / gain``.
 
-    ``variance = noise^2 + (level - bias) / gain``. The sky of one colour cannot tell the bias from
-    light. Colours that a driver has scaled lie on no line.
+    The sky of one colour cannot tell the bias from light.
     """
     level, variance, uncertainty = skies.T
     error = variance * np.hypot(uncertainty, LEAST_ERROR)
-    offset = level - np.average(level, weights=error**-2)
-    leverage, mean = np.sum((offset / error) ** 2), np.average(variance, weights=error**-2)
-    slope = np.sum(offset * variance / error**2) / leverage if leverage > 0 else 0.0
-    misfit = np.linalg.norm((variance - mean - slope * offset) / error)
+    middle, mean = (np.average(values, weights=error**-2) for values in (level, variance))
+    leverage = np.sum(((level - middle) / error) ** 2)
+    slope = np.sum((level - middle) * variance / error**2) / leverage if leverage > 0 else 0.0
+    misfit = np.linalg.norm((variance - mean - slope * (level - middle)) / error)
     if slope * np.sqrt(leverage) < LEVERAGE or misfit > MISFIT:
         return None
-    gain, count = float(1 / slope), len(exposure.amplifiers)
-    # The level at which there would be no noise. A read noise that is unknown counts as light.
-    zero = float(level[0] - offset[0] - gain * mean)
+    return float(1 / slope), float(middle - mean / slope)
+
+
+def _on_line(own: Measured, exposure: Exposure, gain: float, zero: float, scale: float) -> Measured:
+    """For a colour that is multiplied by `scale`. A read noise that is unknown counts as light."""
+    gain, zero, count = gain / scale, zero * scale, len(exposure.amplifiers)
     stated = exposure.mean("read_noise")
-    pedestal = zero + (stated or 0.0) ** 2 / gain
-    noises = (float(np.sqrt(-zero / gain)),) * count if zero < 0 and stated is None else None
-    return {
-        "gains": (gain,) * count,
-        "gain_from": Origin.SKY,
-        "read_noises": noises,
-        "read_noise_from": Origin.SKY,
-        "pedestal": max(pedestal, 0.0),
-        "sky": None,
-        "frames_agree": True,
-    }
+    return own.but(
+        gains=(gain,) * count,
+        gain_from=Origin.SKY,
+        read_noises=((-zero / gain) ** 0.5,) * count if zero < 0 and stated is None else None,
+        read_noise_from=Origin.SKY,
+        pedestal=max(zero + (stated or 0.0) ** 2 / gain, 0.0),
+        sky=None,
+        frames_agree=True,
+    )
 
 
 def resolve(exposure: Exposure, channel: str, measured: Measured) -> Exposure:

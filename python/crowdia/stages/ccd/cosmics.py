@@ -8,14 +8,22 @@ from crowdia.config.sections import Cosmics
 from crowdia.errors import needing_memory
 from crowdia.frame import Frame, derived, require_frame
 from crowdia.io.arguments import as_positive
-from crowdia.records import USUAL_FWHM
+from crowdia.records import CELLS, USUAL_FWHM
 from crowdia.stages.align.stars import find_stars
+from crowdia.stages.ccd.colours import HITS
 from crowdia.stages.checks import with_errors
 
 log = logging.getLogger(__name__)
 
 #: Stars narrower than this cannot be told from cosmic rays, in pixels.
 SHARPEST = 1.2
+#: In one colour of a mosaic, stars may be narrower than can be measured. So it is searched only if
+#: they are wider than that by what their phase in the pixel can add.
+SHARPEST_IN_CELLS = SHARPEST + 0.35
+IN_CELLS = (
+    "the stars of this colour are too sharp to tell from cosmic rays; none were removed, but "
+    "`crowdia calibrate` finds them in the whole mosaic"
+)
 UNDERSAMPLED = "stars of FWHM {:.1f} px are too sharp to tell from cosmic rays; none were removed"
 
 
@@ -58,7 +66,11 @@ def clean(
     frame: Frame, gain: float | None, fwhm: float | None, settings: Cosmics
 ) -> tuple[Frame, str | None]:
     """The frame without cosmic rays, and a warning if the filter could not run."""
-    major, minor = find_stars(frame, 40).seeing or (fwhm or USUAL_FWHM,) * 2
+    seeing = find_stars(frame, 40).seeing
+    sharp = seeing is None or seeing.minor < SHARPEST_IN_CELLS
+    if sharp and CELLS in frame.steps and settings.max_fwhm is None:
+        return derived(frame, _core.sanitise(frame)), None if HITS in frame.steps else IN_CELLS
+    major, minor = seeing or (fwhm or USUAL_FWHM,) * 2
     fwhm = fwhm or minor
     if fwhm < SHARPEST and settings.max_fwhm is None:
         return derived(frame, _core.sanitise(frame)), UNDERSAMPLED.format(fwhm)

@@ -50,6 +50,10 @@ class Measured(Record):
     def of(self, channel: str) -> "Measured":
         return self.colours.get(channel, self)
 
+    def with_gains_of(self, other: "Measured") -> "Measured":
+        names = "gains", "gain_from", "correlated", "frames_agree", "stars_agree"
+        return self.but(**{name: getattr(other, name) for name in names})
+
 
 class Counts(Record):
     """What one raw frame shows, in ADU."""

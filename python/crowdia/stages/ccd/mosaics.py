@@ -14,14 +14,15 @@ from crowdia.exposure import Exposure, shifted_pattern
 from crowdia.frame import Frame, cut
 from crowdia.io.headers.colour import MEND
 from crowdia.stages.ccd.calibrate import assemble
-from crowdia.stages.ccd.detector import SAMPLE, clipped
+from crowdia.stages.ccd.detector import SAMPLE
+from crowdia.stages.ccd.noise import CHECKED, is_correlated
 
 #: The lattices of a monochrome sensor, and the two greens of a mosaic, differ by up to about 1%.
 #: Colours differ by more than this share of the sky's level, or of a star's light.
 ALIKE = 0.02
 #: A difference counts from this many standard errors on.
 SIGNIFICANT = 5.0
-#: The greens differ by less than this share of what red and blue differ by.
+#: In the sky, the greens differ by less than this share of what red and blue differ by.
 GREENS = 1 / 4
 #: Fewer stars do not show their scatter. The pixels' phase alone sets a sharp star's shares.
 FEWEST = 6
@@ -50,39 +51,49 @@ def look(exposure: Exposure, raw: list[Frame]) -> Seen:
         return Seen.UNCLEAR
     by_stars = _of_stars(np.array(found.shares).reshape(-1, 4))
     by_sky = _of_sky(found.levels, found.error)
+    # Interpolation spreads a star differently over each lattice, but leaves no colour in the sky.
+    if (
+        exposure.colours
+        and by_sky is Seen.UNCLEAR
+        and is_correlated(_core.sky_noise(frame, CHECKED))
+    ):
+        return Seen.PLAIN
     # The stars go first, since the lattices may differ in their bias.
     order = (Seen.GREEN_FIRST, Seen.GREEN_SECOND), (Seen.MOSAIC,), (Seen.PLAIN,)
     ranked = (seen for kinds in order for seen in (by_stars, by_sky) if seen in kinds)
     return next(ranked, Seen.UNCLEAR)
 
 
-def _greens(first: float, second: float) -> Seen:
+def _greens(first: float, second: float, share: float) -> Seen:
     """From how much the lattices on the diagonal through the first pixel differ, and the others."""
-    if first < GREENS * second:
+    if first < share * second:
         return Seen.GREEN_FIRST
-    return Seen.GREEN_SECOND if second < GREENS * first else Seen.MOSAIC
+    return Seen.GREEN_SECOND if second < share * first else Seen.MOSAIC
 
 
 def _of_sky(levels: list[float], error: float) -> Seen:
     """Equal levels prove nothing, since the sky may be dark or subtracted."""
-    least = max(ALIKE * abs(float(np.mean(levels))), SIGNIFICANT * np.sqrt(2) * error)
+    chance, spread = SIGNIFICANT * np.sqrt(2) * error, float(np.ptp(levels))
+    if spread <= max(ALIKE * abs(float(np.mean(levels))), chance):
+        return Seen.UNCLEAR
     first, second = abs(levels[0] - levels[3]), abs(levels[1] - levels[2])
-    if max(first, second) > least:
-        return _greens(first, second)
-    return Seen.MOSAIC if np.ptp(levels) > least else Seen.UNCLEAR
+    # Where red and blue are nearly equal too, the greens' own slight difference must not decide.
+    apart = max(first, second) > max(GREENS / 2 * spread, chance)
+    return _greens(first, second, GREENS) if apart else Seen.MOSAIC
 
 
 def _of_stars(shares: np.ndarray) -> Seen:
     if len(shares) < FEWEST:
         return Seen.UNCLEAR
     a, b, c, d = shares.T
-    contrasts = (clipped(one, 3.0) for one in (a - d, b - c, a + d - b - c))
-    if not any(
-        abs(one.mean) > max(ALIKE, SIGNIFICANT * one.sigma / np.sqrt(one.count))
-        for one in contrasts
-    ):
+    contrasts, root = np.array([a - d, b - c, a + d - b - c]), np.sqrt(len(shares))
+    least = np.maximum(ALIKE, SIGNIFICANT * contrasts.std(axis=1, ddof=1) / root)
+    if np.all(np.abs(contrasts.mean(axis=1)) <= least):
         return Seen.PLAIN
-    return _greens(float(np.median(np.abs(a - d))), float(np.median(np.abs(b - c))))
+    first, second = np.linalg.norm(contrasts[:2], axis=1)
+    # The logarithm of their ratio has an error of 1 / sqrt(n), and must be three of those. Noise
+    # alone is larger in the greens, but not twice as large.
+    return _greens(first, second, min(np.exp(-3 / root), 0.5))
 
 
 def contradicts(seen: Seen, pattern: str) -> bool:

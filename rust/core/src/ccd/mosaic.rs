@@ -12,8 +12,8 @@ use crate::numeric::stats::{clipped, median, median_and_sigma};
 
 /// The background of a lattice is its median within this many pixels: of 25 to 36 values.
 const REACH: usize = 5;
-/// A star's light is summed in a Hann window that falls to zero this many pixels from its peak.
-/// The width is even, so the window weighs all lattices alike.
+/// A star's light is summed in a Hann window that falls to zero this many pixels from the middle of
+/// its brightest cell. The width is even, so the window weighs all lattices alike.
 const WINDOW: usize = 4;
 /// The most stars that are measured, and their least light in sigma. That leaves a noise of 0.025
 /// on each share.
@@ -85,8 +85,9 @@ fn star_shares(frame: &Frame, levels: [f32; 4], noise: f32) -> Vec<[f64; 4]> {
     });
     let mut peaks = local_maxima(cells.view(), 2.0 * noise);
     peaks.sort_by(|&a, &b| cells[b].total_cmp(&cells[a]));
-    let hann = |a: usize, b: usize| {
-        (std::f32::consts::FRAC_PI_2 * a.abs_diff(b) as f32 / WINDOW as f32).cos().powi(2)
+    let hann = |pixel: usize, cell: usize| {
+        let offset = (pixel as f32 - cell as f32 - 0.5).abs() / WINDOW as f32;
+        (std::f32::consts::FRAC_PI_2 * offset.min(1.0)).cos().powi(2)
     };
     // The squares of the window sum to 3/4 of its half-width along each axis.
     let least = LEAST_LIGHT * noise * 0.75 * WINDOW as f32;
@@ -97,10 +98,14 @@ fn star_shares(frame: &Frame, levels: [f32; 4], noise: f32) -> Vec<[f64; 4]> {
         if !whole || window.pixels().any(|p| !flags::usable(frame.mask[p])) {
             return None;
         }
-        let (sky, mut light) = (backgrounds(frame, at), [0.0; 4]);
+        // One background for all lattices: their own medians would hold unlike parts of the star.
+        let above = |p: [usize; 2]| frame.data[p] - levels[lattice(p)];
+        let mut around: Vec<f32> =
+            Window::around(at, REACH, frame.dim()).pixels().map(above).collect();
+        let (sky, mut light) = (median(&mut around), [0.0; 4]);
         for p in window.pixels() {
             let weight = hann(p[0], at[0]) * hann(p[1], at[1]);
-            light[lattice(p)] += weight * (frame.data[p] - sky[lattice(p)]);
+            light[lattice(p)] += weight * (above(p) - sky);
         }
         let total: f32 = light.iter().sum();
         (total > least).then(|| light.map(|own| f64::from(own / total)))
