@@ -76,11 +76,11 @@ def test_calibration_status(tmp_path, status, last):
 @pytest.mark.parametrize(
     "cards",
     [{"BAYERPAT": value} for value in ("CMYG2", "LRGB", "T", True, "????", "GGGG", "VALID")]
-    + [{"COLORTYP": 2}, {"BAYERPAT": "NONE", "CFAIMAGE": "T"}],
+    + [{"COLORTYP": 3}, {"BAYERPAT": "NONE", "CFAIMAGE": "T"}, {"BAYERPAT": "GGRGGB" * 6}],
 )
-def test_a_mosaic_is_refused_however_it_is_marked(tmp_path, cards):
+def test_a_mosaic_is_refused_if_nothing_shows_it_to_be_of_a_bayer_pattern(tmp_path, cards):
     with pytest.raises(crowdia.InputError, match="a colour frame"):
-        understood(tmp_path, cards)
+        crowdia.read(write(tmp_path / "a.fits", RAMP, cards))
 
 
 def test_marks_of_no_mosaic(tmp_path):

@@ -170,8 +170,7 @@ def unusable(folder):
     table = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1.0])])
     write(folder / "table.fits", None, {}, [table])
     write(folder / "cube.fits", np.zeros((5, 8, 8), np.int16))
-    write(folder / "rgb.fits", np.zeros((3, 8, 8), np.int16))
-    write(folder / "bayer.fits", RAMP, {"BAYERPAT": "GBRG"})
+    write(folder / "cmyg.fits", RAMP, {"BAYERPAT": "CMYG"})
     write(folder / "spectrum.fits", RAMP[0])
     (folder / "gone.fits").symlink_to(folder / "nowhere")
     for name, content in {
@@ -184,7 +183,7 @@ def unusable(folder):
         (folder / name).write_bytes(content)
     return {
         **dict.fromkeys(("half.fits", "head.fits", "half.fits.gz"), "truncated"),
-        **dict.fromkeys(("rgb.fits", "bayer.fits"), "colour"),
+        "cmyg.fits": "colour",
         "table.fits": "a table",
         "cube.fits": "a cube",
         "spectrum.fits": "one-dimensional",
@@ -239,7 +238,7 @@ KEYS = sorted({keys[0] for keys in KEYWORDS.values()} | {"DATASEC", "DATE-OBS", 
 @given(st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=15))
 def test_any_values_of_known_keywords_are_read_and_inspected(tmp_path_factory, own):
     path = write(tmp_path_factory.mktemp("odd") / "a.fits", RAMP, own)
-    # Nearly any value of BAYERPAT marks a mosaic, which is refused.
+    # Nearly any value of BAYERPAT marks a mosaic, and one of no known pattern is refused.
     config = load_config({"input.files": [{"colour": False}]})
     assert np.isfinite(crowdia.read(path, config=config).error).all()
     assert "Plan" in list(inspect([path], config))
