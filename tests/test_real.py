@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+import crowdia
 from benches.real import board, figures
 from benches.real.outcome import Outcome
 from benches.real.truth import Figure, Truth, read_truth
@@ -115,6 +116,18 @@ def test_the_truth_file_asks_only_for_figures_and_stars_that_exist():
                 None,
                 *truth.stars,
             }
+
+
+def test_the_colour_frames_of_a_seestar(data, tmp_path):
+    """Only green is reduced here, for speed; `make real` has all colours."""
+    truth = read_truth(data)["seestar"]
+    config = {"input.channel": "G", "photometry.depth_frames": 0, "output.report": False}
+    crowdia.run(truth.folder, tmp_path, config=config)
+    outcome = Outcome(truth, tmp_path)
+    assert board.score(truth, tmp_path)[0].frames_used == "10 of 10"
+    assert outcome.unflagged <= 1
+    for figure in figures.pixel_scatter, figures.star_scatter:
+        assert figure(outcome).number == pytest.approx(1, abs=0.15)
 
 
 def scoreboard(data, *words):

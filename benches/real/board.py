@@ -12,6 +12,7 @@ import crowdia
 from benches.real import figures
 from benches.real.outcome import Outcome, UnmeasurableError
 from benches.real.truth import Truth
+from crowdia.products.frames import exposures_in
 from crowdia.products.verdict import is_compared
 
 #: The comparison stars whose scatter is shown: the brightest few, so that one does not decide.
@@ -65,7 +66,7 @@ def precision(outcome: Outcome) -> Precision | None:
 def score(truth: Truth, folder: Path, seconds: float | None = None) -> list[Row]:
     """The rows of the finished run in `folder`."""
     outcome = Outcome(truth, folder)
-    frames = outcome.results.frames
+    frames = exposures_in(outcome.results.frames)
     science = frames[frames["kind"] == "science"]
     rows = [
         Row(

@@ -159,3 +159,32 @@ def gain(outcome: Outcome) -> Value:
     frames = outcome.results.frames
     median = np.median(frames["gain"].value[frames["kind"] == "science"])
     return Value(median, f"{median:.2f} e-/ADU")
+
+
+def _by_filter(table: Table, column: str) -> Value:
+    """The median in each filter. The number is the one that is furthest from 1."""
+    medians = {
+        name: float(np.median(table[column][table["filter"] == name]))
+        for name in dict.fromkeys(table["filter"].tolist())
+    }
+    if not medians:
+        raise UnmeasurableError(f"no {column} was measured")
+    text = ", ".join(f"{name} {value:.2f}" for name, value in sorted(medians.items()))
+    return Value(max(medians.values(), key=lambda value: abs(value - 1)), text)
+
+
+def pixel_scatter(outcome: Outcome) -> Value:
+    """Of the differences over their errors. A frame of the reference shares its noise with that."""
+    frames = outcome.results.frames
+    apart = np.isfinite(frames["pixel_scatter"]) & ~frames["in_reference"]
+    return _by_filter(frames[apart], "pixel_scatter")
+
+
+def star_scatter(outcome: Outcome) -> Value:
+    """Of the constant stars' light curves over their errors."""
+    return _by_filter(Table.read(outcome.fields[0].path / "constant_stars.ecsv"), "scatter")
+
+
+def epochs(outcome: Outcome) -> str:
+    names, counts = np.unique(outcome.fields[0].epochs["filter"], return_counts=True)
+    return ", ".join(f"{name} {count}" for name, count in zip(names, counts, strict=True))
