@@ -125,3 +125,11 @@ def test_flats_that_are_stored_the_other_way_up(tmp_path, stated):
         assert np.std((fits.getdata(path) / camera.flaws[0])[::2, 1::2]) < 0.01
     else:
         assert all("other way up" in one for one in frames["reason"][frames["kind"] == "flat"])
+
+
+def test_colours_that_cannot_be_made_again_are_not_dropped(tmp_path):
+    Camera(shape=(100, 120), stars=15).series(tmp_path / "raw", range(2))
+    crowdia.run(tmp_path / "raw", tmp_path / "out", config=QUICK)
+    (tmp_path / "raw").rename(tmp_path / "archive")
+    with pytest.raises(crowdia.OutputError, match=r"light_000_TB\.fits would be removed"):
+        crowdia.update(tmp_path / "out", overrides=["input.channel=G"])

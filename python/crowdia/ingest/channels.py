@@ -1,5 +1,6 @@
 """The colours of a colour camera's frames, each of which goes on as a filter of its own."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from crowdia.exposure import PLANES
@@ -55,3 +56,11 @@ def into_channels(inventory: Inventory, only: str | None) -> Inventory:
         return parts or [replace(file, reason=reason)]
 
     return Inventory(tuple(part for file in inventory.files for part in split(file)))
+
+
+def left_out(files: Sequence[InputFile]) -> Iterator[InputFile]:
+    """Stand-ins with the folders and names of the colours that ``input.channel`` leaves out."""
+    taken = {file.exposure.channel for file in files}
+    for file in (file for file in files if file.exposure.channel):
+        for channel in (one for one in file.exposure.channels if one not in taken):
+            yield replace(file, filter=file.filter[:-1] + channel, stem=file.stem[:-1] + channel)

@@ -14,6 +14,7 @@ import numpy as np
 from crowdia.engine.context import Context
 from crowdia.engine.runner import RefusalError
 from crowdia.engine.steps import step
+from crowdia.ingest.channels import left_out
 from crowdia.ingest.identity import NIGHT, Member
 from crowdia.ingest.inventory import InputFile, Inventory
 from crowdia.io.headers.dialect import stem
@@ -67,6 +68,7 @@ def guard_results(
     kept = {frame.file for frame in calibrated.frames if storage.calibrated}
     losses = [*_lost_frames(context, inventory, last, verdicts, kept)]
     losses += _lost_products(context, [f for f in inventory.usable if f not in kept])
+    losses += _lost_products(context, list(left_out(inventory.usable)))
     if not request.discard:
         _refuse(losses, last, request)
     elif losses:
