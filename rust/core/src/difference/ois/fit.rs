@@ -102,7 +102,7 @@ impl Subtractor {
         };
         let refiner = || {
             let covariances =
-                self.covariances.get_or_init(|| Covariances::new(basis, self.reference.smoothing));
+                self.covariances.get_or_init(|| Covariances::new(basis, self.reference.smoothing, self.options.fwhm));
             let lone = if let [star] = self.stars[..] { self.stamp_of(star) } else { None };
             Refiner { basis, covariances, shape, stamps, lone }
         };

@@ -35,29 +35,38 @@ const STRAY: f64 = 5.0;
 /// If the flux scale is given, only a stamp that departs by more than this share has its own.
 const DEPARTURE: f64 = 0.1;
 
-/// The covariance of the basis functions applied to the reference's noise, which is `N` for a
-/// weighted variance of one; and the same for white noise.
+/// The covariances of the basis functions, applied to noise of unit variance.
 pub struct Covariances {
+    /// That of the reference, which gives `N`.
     noise: Array2<f64>,
+    /// The same on the scales that its stars have. On finer ones `M` is all noise, and a small
+    /// error of `N` would grow from round to round.
+    coarse: Array2<f64>,
     white: Array2<f64>,
 }
 
 impl Covariances {
-    pub fn new(basis: &Basis, smoothing: f32) -> Self {
-        Self { noise: covariance(basis, smoothing), white: covariance(basis, 0.0) }
+    /// `fwhm` is that of the reference's stars.
+    pub fn new(basis: &Basis, smoothing: f32, fwhm: f64) -> Self {
+        let (shared, side) = (covariances(smoothing), basis.side());
+        let taps: Vec<f32> = (-5i32..=5).map(|lag| shared[lag.unsigned_abs() as usize] as f32).collect();
+        let blur = gaussian_taps(fwhm / FWHM_PER_SIGMA / std::f64::consts::SQRT_2);
+        let matrix = |filter: &dyn Fn(&[f64]) -> Vec<f64>| {
+            let filtered: Vec<_> = (0..basis.count()).map(|i| filter(basis.function(i))).collect();
+            let count = filtered.len();
+            Array2::from_shape_fn((count, count), |(i, j)| dot(&filtered[i], basis.function(j)))
+        };
+        // Twice a blur less its square passes 80% where a star has a tenth of its power left.
+        let coarse = |function: &[f64]| {
+            let once = smoothed(&smoothed(function, side, &taps), side, &blur);
+            once.iter().zip(smoothed(&once, side, &blur)).map(|(once, twice)| 2.0 * once - twice).collect()
+        };
+        Self {
+            noise: matrix(&|function| smoothed(function, side, &taps)),
+            coarse: matrix(&coarse),
+            white: matrix(&<[f64]>::to_vec),
+        }
     }
-}
-
-fn covariance(basis: &Basis, smoothing: f32) -> Array2<f64> {
-    let (shared, side) = (covariances(smoothing), basis.side());
-    let taps: Vec<f32> =
-        (-5i32..=5).map(|lag| shared[lag.unsigned_abs() as usize] as f32).collect();
-    let mut matrix = Array2::zeros((basis.count(), basis.count()));
-    for (i, mut row) in matrix.outer_iter_mut().enumerate() {
-        let spread = smoothed(basis.function(i), side, &taps);
-        row.iter_mut().enumerate().for_each(|(j, entry)| *entry = dot(&spread, basis.function(j)));
-    }
-    matrix
 }
 
 fn smoothed(square: &[f64], side: usize, taps: &[f32]) -> Vec<f64> {
@@ -176,17 +185,17 @@ impl<'a> Refiner<'a> {
     fn sums(&self, tile: &Equations, surface: &Surface) -> Sums {
         let kernel = surface.at(tile.position, self.shape.dim);
         let [model, cross, own] = tile.squares(&kernel);
-        let pull: Vec<f64> =
-            (self.covariances.noise.dot(&ndarray::aview1(&kernel)) * tile.reference).to_vec();
-        let (noise, flux) = (dot(&pull, &kernel), cross / model);
+        let Covariances { noise, coarse, .. } = self.covariances;
+        let [all, pull] = [noise, coarse].map(|matrix| (matrix.dot(&ndarray::aview1(&kernel)) * tile.reference).to_vec());
+        let (noise, passed, flux) = (dot(&all, &kernel), dot(&pull, &kernel), cross / model);
         let left = (own - flux * cross).max(0.0);
         let share = (left / (tile.noise + flux * flux * noise)).min(1.0);
-        let signal = (model - share * noise).max(0.1 * model);
+        let signal = (model - share * passed).max(0.1 * model);
         let white = tile.white + share * (flux * kernel[0]).powi(2) * tile.reference;
         let correlation = (white / (tile.noise + share * flux * flux * noise)).max(1.0);
         Sums {
             pull: pull.into_iter().map(|entry| share * entry).collect(),
-            noise: share * noise,
+            noise: share * passed,
             flux: cross / signal,
             variance: left.max(tile.noise) / tile.pixels as f64 * correlation * model
                 / (signal * signal),

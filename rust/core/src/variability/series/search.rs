@@ -8,7 +8,7 @@ use super::null;
 use super::source::{RING, Source};
 use crate::align::register::{Point, distance};
 use crate::frame::Window;
-use crate::numeric::filter::{local_maxima, spread};
+use crate::numeric::filter::local_maxima;
 use crate::variability::chi2::Chi2;
 use crate::variability::signal::{Bank, Series, Signal, Test};
 
@@ -58,9 +58,8 @@ pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point]) -> Foun
     near.iter().for_each(|&position| search.mark(position, BLENDED * search.cube.fwhm));
     search.rounds(floor.max(STRONG), floor);
     let null = seed.map_or_else(Vec::new, |seed| {
-        // What is left is a ridge or a patch, whose skirts give no source either.
-        let strong = search.sigmas().mapv(|sigmas| sigmas > STRONG);
-        let left = spread(strong.view(), search.cube.fwhm as usize);
+        // No source is taken around a ridge, so that is no noise either.
+        let left = search.sigmas().mapv(|sigmas| sigmas > STRONG) | &search.tried;
         null::peaks(&search.cube, left.view(), seed)
     });
     search.rounds(floor, floor);
