@@ -262,6 +262,8 @@ class Mismatch:
     transparency: Cube | None
     #: The share of a flux by which the PSF may misjudge it, where no star has shown that.
     psf_error: float = 0.0
+    #: The relative error of the kernel's sum, where a few stars have given it.
+    sum_error: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def test_the_template_is_no_epoch_and_the_curve_starts_from_zero(found, folder):
     assert len(results[None].epochs) == len(curve) == source["points"] == SCENE.epochs
     assert results[None].epochs.meta["templates"]["R"]["file"] == "template.fits"
     assert np.all(np.abs(curve["total_flux"][:2]) < 4 * curve["flux_err"][:2])
-    assert source["peak_mjd"] in curve["mjd"][2:4] and results.verdict.trusted
+    assert source["peak_mjd"] in curve["mjd"].value[2:4] and results.verdict.trusted
 
 
 def test_one_frame_is_enough_and_the_template_may_lie_among_the_inputs(
@@ -55,10 +55,11 @@ def test_one_frame_is_enough_and_the_template_may_lie_among_the_inputs(
     template = folder / "template.fits"
     done = command("run", *frames(folder, 3), template, "--template", template, "-o", tmp_path)
     results = crowdia.open(tmp_path)
-    (source,), (point,) = results.sources, results.light_curve(1)
+    (source,), curve = results.sources, results.light_curve(1)
+    (flux,), (error,) = curve["flux"].value, curve["flux_err"].value
     true = SCENE.survey.unit * SCENE._variables[3][0, 3]
-    assert source["flags"] == 0 and abs(point["flux"] - true) < 4 * point["flux_err"]
-    assert source["amplitude"] == pytest.approx(point["flux"])
+    assert source["flags"] == 0 and abs(flux - true) < 4 * error
+    assert source["amplitude"] == pytest.approx(flux)
     assert "1 variables" in done.stdout and "--gain" not in done.stderr
 
 

@@ -1,6 +1,8 @@
 """One file as one frame, with errors."""
 
 import logging
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -35,6 +37,9 @@ log = logging.getLogger(__name__)
 NOT_MASKED = "%s: calibration.mask is not applied, since %s"
 #: A mask that flags more than this share of a frame marks the good pixels.
 MOSTLY = 0.9
+_FLAG = re.compile("--gain|--read-noise|--saturation")
+
+Warn = Callable[[str], None]
 
 
 def read(
@@ -112,12 +117,20 @@ def read_with(
     any_camera: bool = False,
     mask: Path | None = None,
     noise: Path | None = None,
+    by_rule: bool = False,
 ) -> Frame:
-    """As `read`. ``calibration.mask`` need not fit a frame that may be from `any_camera`."""
+    """As `read`. ``calibration.mask`` need not fit a frame that may be from `any_camera`.
+
+    With `by_rule`, the command line's flags are for other files, and the warnings do not name them.
+    """
+
+    def warn(note: str) -> None:
+        log.warning("%s: %s", path, _FLAG.sub("a rule of input.files", note) if by_rule else note)
+
     with needing_memory(path):
         file = File(path)
-        image = _own_frame(file, hdu, settings) or _foreign_frame(file, hdu, settings)
-        frame = _with_companions(image, file, mask, noise)
+        image = _own_frame(file, hdu, settings) or _foreign_frame(file, hdu, settings, warn)
+        frame = _with_companions(image, file, mask, noise, warn)
         calibration = settings.calibration
         if calibration.low_counts is not None and "subtract" not in frame.steps:
             frame = defects.with_low_counts(frame, calibration.low_counts)
@@ -152,7 +165,9 @@ class _Image:
     values: Image | None = None
 
 
-def _with_companions(image: _Image, file: File, mask: Path | None, noise: Path | None) -> Frame:
+def _with_companions(
+    image: _Image, file: File, mask: Path | None, noise: Path | None, warn: Warn
+) -> Frame:
     """The frame with the flags of a mask, and with errors that its sky bears out."""
     frame, exposure = image.frame, image.exposure
     hdu = exposure.amplifiers[0].hdu if exposure else None
@@ -181,7 +196,7 @@ def _with_companions(image: _Image, file: File, mask: Path | None, noise: Path |
             notes.append(f"its weight extension is ignored, as it {error.cause}")
     frame, changes = found or _checked(frame, exposure)
     for note in (*notes, *changes):
-        log.warning("%s: %s", file.path, note)
+        warn(note)
     if image.values is None:
         return frame
     return derived(frame, replace(planes_of(frame), data=image.values))
@@ -226,7 +241,7 @@ def _own_frame(file: File, hdu: int | None, settings: Config) -> _Image | None:
     return _Image(frame_of(planes, replace(meta, cards=text)))
 
 
-def _foreign_frame(file: File, hdu: int | None, settings: Config) -> _Image:
+def _foreign_frame(file: File, hdu: int | None, settings: Config, warn: Warn) -> _Image:
     time = times_of([file.path], settings.input.times).get(file.path)
     exposure, *others = describe(file, settings.input, hdu, alone=True, time=time)
     exposure, raw = with_sums_checked(exposure, file), read_raw(exposure, file)
@@ -242,7 +257,7 @@ def _foreign_frame(file: File, hdu: int | None, settings: Config) -> _Image:
     if others:
         notes.append(f"the first of {len(others) + 1} detectors is read; hdu= chooses another")
     for note in notes:
-        log.warning("%s: %s", file.path, note)
+        warn(note)
 
     single = exposure.amplifiers[0] if len(raw) == 1 else None
     if single:

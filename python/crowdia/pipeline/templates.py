@@ -31,6 +31,8 @@ from crowdia.stages.coadd.template import template_on_grid
 
 log = logging.getLogger(__name__)
 
+#: Where Pan-STARRS names the band of a stack.
+FILTER_KEYWORDS = ["FPA.FILTER"]
 IS_TEMPLATE = "it is the template, and so no epoch"
 
 
@@ -57,7 +59,7 @@ class KnownFile(Result):
 def find_templates(context: Context) -> Templates:
     """This comes early, so that a misspelt name costs no time."""
     rules = [rule for rule in context.config.input.files if rule.match != "*" or rule.where]
-    settings, found = Input(files=rules), {}
+    settings, found = Input(files=rules, keywords={"filter": FILTER_KEYWORDS}), {}
     for label, name in map(template_parts, context.config.reference.template):
         path = Path(name)
         known = _known(context, path, settings)
@@ -158,6 +160,9 @@ def place_templates(
         first = set(first_batch(frame.file for frame in frames))
         sharpest = min(frame.seeing.minor for frame in frames if frame.file in first)
         on_grid, failures = FrameStars(grid.grid.stars, frames[0].wcs), []
+        # Of a colour template, each colour of the frames takes its own.
+        channel = frames[0].file.exposure.channel or "G"
+        settings = templates.settings.model_copy(update={"channel": channel})
         (file,) = context.files(field=field.name, filter=name)
         used = (context.published_key(file) or {}).get("template")
         for template in sorted(wanted.get(name, ()), key=lambda one: one.digest != used):
@@ -170,7 +175,7 @@ def place_templates(
             )
             product = context.product(key, field=field.name, filter=name)
             degree = context.config.registration.max_degree
-            call = partial(_place, template, templates.settings, on_grid, sharpest, degree, product)
+            call = partial(_place, template, settings, on_grid, sharpest, degree, product)
             redoable = template.at_hand and field.frames_at_hand
             outcome = context.run_one(Task.writing(product, key, call, Placed, redoable=redoable))
             if not isinstance(outcome.result, Failure):
@@ -211,7 +216,7 @@ def _place(
     degree: int,
     product: Product,
 ) -> Placed:
-    template = read_with(file.path, Config(input=settings), noise=file.noise)
+    template = read_with(file.path, Config(input=settings), noise=file.noise, by_rule=True)
     try:
         reference, warp = template_on_grid(template, grid, sharpest, degree)
     except FitError as error:

@@ -244,6 +244,7 @@ pub struct MismatchFields<Codes, Cells> {
     pub unit: f32,
     pub transparency: Option<Cells>,
     pub psf_error: f32,
+    pub sum_error: f32,
 }
 
 /// A `DifferenceRecord`.
@@ -274,6 +275,7 @@ impl PyDifference<'_> {
                     shift: one.shift,
                     pixel: one.pixel,
                     psf_error: one.psf_error,
+                    sum_error: one.sum_error,
                 })
                 .unwrap_or_default(),
             starlight: known

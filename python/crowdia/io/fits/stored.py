@@ -35,7 +35,8 @@ def write_difference(
         arrays["STARLIGHT"], local = mismatch.starlight, mismatch.transparency is not None
         arrays |= {"SCALE": mismatch.transparency} if local else {}
         values["mismatch"] = mismatch.flow, mismatch.shift, mismatch.pixel, mismatch.unit, local
-        values["mismatch"] += (mismatch.psf_error,) if mismatch.psf_error else ()
+        if mismatch.psf_error or mismatch.sum_error:
+            values["mismatch"] += mismatch.psf_error, mismatch.sum_error
     products.write_planes(
         path,
         difference.planes,
@@ -107,14 +108,14 @@ def _mismatch(
     pixel: float,
     unit: float,
     local: bool,
-    psf_error: float = 0.0,
+    *errors: float,
 ) -> Mismatch:
     starlight = products.array_of(file, "STARLIGHT")
     if starlight.ndim != 2 or starlight.dtype != np.uint8:
         raise file.refusal("its STARLIGHT extension was edited; make the file again")
     scale = _cube(file, "SCALE") if local else None
     return Mismatch(
-        float(flow), float(shift), float(pixel), starlight, float(unit), scale, float(psf_error)
+        float(flow), float(shift), float(pixel), starlight, float(unit), scale, *map(float, errors)
     )
 
 

@@ -115,6 +115,7 @@ impl Subtractor {
             shift: mismatch.shift,
             pixel: mismatch.pixel,
             psf_error: mismatch.psf_error,
+            sum_error: mismatch.sum_error,
             starlight: starlight.codes.into_owned().into_pyarray(py),
             unit: starlight.unit,
             transparency: transparency.map(|map| map.0.into_pyarray(py)),

@@ -28,6 +28,9 @@ pub struct Mismatch {
     pub pixel: f32,
     /// The share of a flux by which the PSF may misjudge it, where no star has shown it.
     pub psf_error: f32,
+    /// The relative error of the kernel's sum, which is that of smooth light. A few stars give it
+    /// far less well than the flux of a point source.
+    pub sum_error: f32,
 }
 
 /// The variance of the flux that crosses the border to the right of each pixel of a window, and of

@@ -127,7 +127,7 @@ impl<'a, 'f> Residuals<'a, 'f> {
             flow: typical(flows),
             shift: typical(shifts),
             pixel: typical(pixels),
-            psf_error: 0.0,
+            ..Default::default()
         }
     }
 

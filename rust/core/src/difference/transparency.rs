@@ -31,6 +31,8 @@ const WIDTH: f64 = 0.75;
 /// No star's flux is steadier than this fraction, and one that is less sure than this tells nothing.
 const STEADIEST: f64 = 0.001;
 const FAINTEST: f64 = 0.1;
+/// The share by which the median of a few stars may be off.
+const ROUGH: f64 = 0.02;
 /// The cells of the stored map along each axis.
 const CELLS: usize = 32;
 /// Under clouds, a scale with this error may be off by 3%.
@@ -202,7 +204,16 @@ impl Fit {
         let count = terms[0].len();
         // The first round lets no star count for more than one of the bright half does.
         let mut scatter = median_of(ratios.iter().map(|ratio| ratio.variance));
-        let (mut trust, mut found) = (vec![1.0; ratios.len()], None);
+        // A constant starts from the median, in which the kernel has a vote too.
+        let middle = median_of(ratios.iter().map(|ratio| ratio.logarithm).chain([0.0]));
+        let first = |ratio: &Ratio| match bumps.side {
+            0 => trust_in(
+                (ratio.logarithm - middle).powi(2),
+                ratio.variance + scatter + ROUGH * ROUGH,
+            ),
+            _ => 1.0,
+        };
+        let (mut trust, mut found) = (ratios.iter().map(first).collect::<Vec<_>>(), None);
         for _ in 0..ROUNDS {
             let weight = |i: usize| trust[i] / (ratios[i].variance + scatter);
             let mut fit = LeastSquares::new(count);
@@ -223,7 +234,7 @@ impl Fit {
             let score;
             (scatter, score) = best_scatter(&misses);
             for (trust, (square, known)) in trust.iter_mut().zip(misses) {
-                *trust = ((TAILS + 1.0) / (TAILS + square / (known + scatter))).min(1.0);
+                *trust = trust_in(square, known + scatter);
             }
             found = Some(Self { bumps, coefficients, solver, predictions, score, scatter });
         }
@@ -258,6 +269,11 @@ impl Fit {
         }
         Scale { typical: typical.exp(), map: Transparency(cells), stars, dim }
     }
+}
+
+/// The share of its weight that Student's t leaves to a star with this squared miss.
+fn trust_in(square: f64, variance: f64) -> f64 {
+    ((TAILS + 1.0) / (TAILS + square / variance)).min(1.0)
 }
 
 /// Where stars depart from a `constant` as their neighbours do, if they do anywhere: a score test for

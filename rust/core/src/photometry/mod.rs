@@ -328,6 +328,11 @@ impl<'a, 'f> Scene<'a, 'f> {
         }
 
         let of_psf = (f64::from(mismatch.psf_error / unit) * flux).powi(2);
+        let host = pixels.starlight.as_ref().filter(|_| mismatch.sum_error > 0.0);
+        let host = host.map_or(0.0, |light| {
+            light.iter().sum::<f32>() / light.len() as f32 * sum.iter().sum::<f32>()
+        });
+        let of_host = f64::from(mismatch.sum_error * host / unit).powi(2);
 
         let mut inverse = pairwise(&pixels.core, &pixels.core, |a, b| a * unit * b * unit);
         if let Some(flows) = &flows {
@@ -354,7 +359,7 @@ impl<'a, 'f> Scene<'a, 'f> {
         let [shift_x, shift_y, widening] = pixels.deformations(&terms[0]).map(mode);
         Some(Measurement {
             flux,
-            error: f64::from(unit) * (noise + misplaced + of_scale + of_psf).sqrt(),
+            error: f64::from(unit) * (noise + misplaced + of_scale + of_psf + of_host).sqrt(),
             chi2: simd::dot(&pairwise(rest, &inverse, |rest, inverse| rest * inverse), rest)
                 / degrees_of_freedom.max(1.0),
             shift_x,

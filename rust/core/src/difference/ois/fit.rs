@@ -26,10 +26,10 @@ const NOISY: f64 = 2.0;
 
 pub struct Fit {
     pub kernel: Kernel,
-    /// Of stamps; see [`super::sparse::Refined`] and [`Refiner::flux_variance`].
+    /// Of stamps; see [`super::sparse::Refined`] and [`Refiner::variances`].
     fluxes: Vec<(usize, f64)>,
     pub witnesses: Option<usize>,
-    pub flux_variance: f64,
+    pub variances: [f64; 2],
 }
 
 impl Subtractor {
@@ -46,7 +46,7 @@ impl Subtractor {
         let starry: Vec<_> = self.stars.iter().filter_map(|&star| self.stamp_of(star)).collect();
         let on_stars = whole.iter().flatten().filter(|one| starry.contains(&one.tile)).collect();
         let first = self.solve(on_stars, max_degree, false).ok();
-        let mut fit = match first.filter(|fit| fit.flux_variance < PLAIN * PLAIN) {
+        let mut fit = match first.filter(|fit| fit.variances[0] < PLAIN * PLAIN) {
             Some(fit) => fit,
             None => self.solve(whole.iter().flatten().collect(), max_degree, false)?,
         };
@@ -96,13 +96,14 @@ impl Subtractor {
             prior: None,
         };
         let plain =
-            |kernel| Fit { kernel, fluxes: Vec::new(), witnesses: None, flux_variance: 0.0 };
+            |kernel| Fit { kernel, fluxes: Vec::new(), witnesses: None, variances: [0.0; 2] };
         let Some(most) = max_degree else {
             return Problem::new(&tiles, basis, shape)?.tiled_kernel(self.options.tile).map(plain);
         };
         let refiner = || {
-            let covariances =
-                self.covariances.get_or_init(|| Covariances::new(basis, self.reference.smoothing, self.options.fwhm));
+            let covariances = self.covariances.get_or_init(|| {
+                Covariances::new(basis, self.reference.smoothing, self.options.fwhm)
+            });
             let lone = if let [star] = self.stars[..] { self.stamp_of(star) } else { None };
             Refiner { basis, covariances, shape, stamps, lone }
         };
@@ -125,7 +126,7 @@ impl Subtractor {
         Ok(Fit {
             kernel: refined.surface.kernel(basis, dim)?,
             witnesses: stamps.then_some(refined.witnesses),
-            flux_variance: refiner.flux_variance(&refined, self.options.fwhm)?,
+            variances: refiner.variances(&refined, self.options.fwhm)?,
             fluxes: refined.fluxes,
         })
     }

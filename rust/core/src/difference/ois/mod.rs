@@ -151,7 +151,9 @@ impl Subtractor {
         };
         let (dim, radius, degree) = (frame.dim(), Residuals::radius(fwhm), self.options.max_degree);
         let (mut fit, mut left, mut model, mut found) = attempt(&frame, degree)?;
-        let local = self.options.local_scale && self.options.flux_scale.is_none();
+        // Of two stars neither outvotes the other, but galaxies may have.
+        let outvoted = found.0.len() < 3 && fit.witnesses.is_some_and(|count| count >= 3);
+        let local = self.options.local_scale && self.options.flux_scale.is_none() && !outvoted;
         let mut scale = Scale::fit(&found.0, dim).filter(|_| local);
         let mut first = None;
         if scale.as_ref().is_some_and(|scale| scale.map.range() > DISTURBING) {
@@ -167,7 +169,8 @@ impl Subtractor {
             }
             scale = Scale::fit(&found.0, dim).or(scale);
         }
-        let Fit { mut kernel, flux_variance, witnesses, .. } = fit;
+        let Fit { mut kernel, variances, witnesses, .. } = fit;
+        let [flux_error, sum_error] = variances.map(|variance| variance.sqrt() as f32);
         for ratio in &mut found.0 {
             let sum = kernel.at(ratio.position[0], ratio.position[1]).sum();
             ratio.logarithm += f64::from(sum.max(f32::MIN_POSITIVE)).ln();
@@ -181,8 +184,8 @@ impl Subtractor {
         }
         let reference_share = (self.noise / left.typical_error()).powi(2);
         let mut transparency = scale.map(|scale| scale.map);
-        if flux_variance > 0.0 {
-            transparency = Some(Transparency::at_least(transparency, flux_variance.sqrt() as f32));
+        if flux_error > 0.0 {
+            transparency = Some(Transparency::at_least(transparency, flux_error));
         }
         let difference = Difference {
             correlation: NoiseCorrelation {
@@ -193,7 +196,7 @@ impl Subtractor {
             starlight: Some(Starlight::new(light.view(), left.typical_error())),
             frame: left,
             kernel,
-            mismatch: found.1,
+            mismatch: Mismatch { sum_error, ..found.1 },
             transparency,
         };
         Ok(Subtracted { difference, common_reach: found.2, ratios: found.0, witnesses })

@@ -226,10 +226,9 @@ impl<'a> Problem<'a> {
         Ok(Surface { degree, rows: (0..term_count(degree)).map(row).collect() })
     }
 
-    /// The variance of the sum of a constant kernel's coefficients with these `factors`.
-    pub fn variance_of(&self, factors: &[f64]) -> Result<f64> {
-        let (solver, _) = self.system(&self.moments(0, |_| true), 0, self.ridge)?;
-        Ok(dot(factors, &solver.solve(factors)))
+    /// The normal matrix of a kernel that does not vary. Its inverse is the covariance.
+    pub fn constant_solver(&self) -> Result<Solver> {
+        Ok(self.system(&self.moments(0, |_| true), 0, self.ridge)?.0)
     }
 
     fn fit(&self, degree: usize) -> Result<Surface> {

@@ -1,6 +1,6 @@
 //! The kernel of a field with few stars, or of a reference that is as noisy as the frame.
 //!
-//! - Each stamp has a flux of its own, so a variable or a star of odd colour shows the kernel's
+//! - A stamp may have a flux of its own, so a variable or a star of odd colour shows the kernel's
 //!   shape as well as any other. The flux scale is the median of those fluxes.
 //! - The reference's noise adds a matrix `N` to the normal matrix `M`, which blurs the kernel. Rounds
 //!   of `M k' = b + N k` take that out wherever the stars outweigh the noise.
@@ -32,8 +32,9 @@ const STEADIEST: f64 = 0.02;
 const WITNESS: f64 = 0.05;
 /// A source that has changed by more than this factor is no source of both images.
 const STRAY: f64 = 5.0;
-/// If the flux scale is given, only a stamp that departs by more than this share has its own.
-const DEPARTURE: f64 = 0.1;
+/// A stamp has a flux of its own if it departs by this share, and by three errors. The second is for
+/// a given flux scale, which the first kernel's sum meets only roughly.
+const DEPARTURE: (f64, f64) = (0.03, 0.1);
 
 /// The covariances of the basis functions, applied to noise of unit variance.
 pub struct Covariances {
@@ -49,7 +50,8 @@ impl Covariances {
     /// `fwhm` is that of the reference's stars.
     pub fn new(basis: &Basis, smoothing: f32, fwhm: f64) -> Self {
         let (shared, side) = (covariances(smoothing), basis.side());
-        let taps: Vec<f32> = (-5i32..=5).map(|lag| shared[lag.unsigned_abs() as usize] as f32).collect();
+        let taps: Vec<f32> =
+            (-5i32..=5).map(|lag| shared[lag.unsigned_abs() as usize] as f32).collect();
         let blur = gaussian_taps(fwhm / FWHM_PER_SIGMA / std::f64::consts::SQRT_2);
         let matrix = |filter: &dyn Fn(&[f64]) -> Vec<f64>| {
             let filtered: Vec<_> = (0..basis.count()).map(|i| filter(basis.function(i))).collect();
@@ -59,7 +61,10 @@ impl Covariances {
         // Twice a blur less its square passes 80% where a star has a tenth of its power left.
         let coarse = |function: &[f64]| {
             let once = smoothed(&smoothed(function, side, &taps), side, &blur);
-            once.iter().zip(smoothed(&once, side, &blur)).map(|(once, twice)| 2.0 * once - twice).collect()
+            once.iter()
+                .zip(smoothed(&once, side, &blur))
+                .map(|(once, twice)| 2.0 * once - twice)
+                .collect()
         };
         Self {
             noise: matrix(&|function| smoothed(function, side, &taps)),
@@ -110,6 +115,12 @@ struct Sums {
     correlation: f64,
 }
 
+impl Sums {
+    fn relative_variance(&self) -> f64 {
+        self.variance / (self.flux * self.flux)
+    }
+}
+
 impl<'a> Refiner<'a> {
     /// The best of the kernels with these highest `orders`, varying up to `max_degree`.
     pub fn best(
@@ -148,7 +159,8 @@ impl<'a> Refiner<'a> {
                 Some((&self.covariances.white, (TAP * typical * surface.rows[0][0]).powi(-2)));
             let own = |sums: &Sums| {
                 let flux = sums.flux / typical;
-                let known = shape.flux_scale.is_some() && (flux - 1.0).abs() < DEPARTURE;
+                let share = if shape.flux_scale.is_some() { DEPARTURE.1 } else { DEPARTURE.0 };
+                let known = (flux - 1.0).powi(2) < share * share + 9.0 * sums.relative_variance();
                 if self.stamps && !known { flux.clamp(STRAY.recip(), STRAY) } else { 1.0 }
             };
             let pairs = || tiles.iter().zip(&sums);
@@ -186,7 +198,8 @@ impl<'a> Refiner<'a> {
         let kernel = surface.at(tile.position, self.shape.dim);
         let [model, cross, own] = tile.squares(&kernel);
         let Covariances { noise, coarse, .. } = self.covariances;
-        let [all, pull] = [noise, coarse].map(|matrix| (matrix.dot(&ndarray::aview1(&kernel)) * tile.reference).to_vec());
+        let [all, pull] = [noise, coarse]
+            .map(|matrix| (matrix.dot(&ndarray::aview1(&kernel)) * tile.reference).to_vec());
         let (noise, passed, flux) = (dot(&all, &kernel), dot(&pull, &kernel), cross / model);
         let left = (own - flux * cross).max(0.0);
         let share = (left / (tile.noise + flux * flux * noise)).min(1.0);
@@ -205,7 +218,7 @@ impl<'a> Refiner<'a> {
 
     /// The median flux of the stamps, their number, and its relative variance.
     fn vote(&self, tiles: &[&Equations], sums: &[Sums]) -> (f64, usize, f64) {
-        let share = |sums: &Sums| sums.variance / (sums.flux * sums.flux);
+        let share = Sums::relative_variance;
         let all = || tiles.iter().zip(sums).filter(|(_, sums)| sums.flux > 0.0);
         let others = || all().filter(|(tile, _)| Some(tile.tile) != self.lone).map(|one| one.1);
         let witnesses = others().filter(|sums| share(sums) < WITNESS * WITNESS).count();
@@ -223,12 +236,12 @@ impl<'a> Refiner<'a> {
         (sum / total, witnesses, total.recip())
     }
 
-    /// The relative variance of a point source's flux that the errors of the kernel and of its scale
-    /// give. `fwhm` is the reference's.
+    /// The relative variances that the errors of the kernel and of its scale give to the flux of a
+    /// point source, and to smooth light. `fwhm` is the reference's.
     ///
     /// With `A` the autocorrelation of its PSF, a change `d` of the kernel `k` changes a fitted flux
     /// by `d . (k * A) / k . (k * A)`.
-    pub fn flux_variance(&self, refined: &Refined, fwhm: f64) -> Result<f64> {
+    pub fn variances(&self, refined: &Refined, fwhm: f64) -> Result<[f64; 2]> {
         let (basis, sigma) = (self.basis, std::f64::consts::SQRT_2 * fwhm / FWHM_PER_SIGMA);
         let kernel = basis.sum_of(&refined.surface.rows[0]);
         let spread = smoothed(&kernel, basis.side(), &gaussian_taps(sigma));
@@ -236,8 +249,12 @@ impl<'a> Refiner<'a> {
         let slopes: Vec<f64> =
             (0..basis.count()).map(|i| dot(basis.function(i), &spread) / whole).collect();
         let tiles: Vec<_> = refined.adjusted.iter().collect();
-        let variance = Problem::new(&tiles, basis, refined.shape)?.variance_of(&slopes)?;
-        Ok((refined.correlation * variance).max(refined.variance))
+        let mut sum = vec![0.0; basis.count()];
+        sum[0] = refined.surface.rows[0][0].recip();
+        let solver = Problem::new(&tiles, basis, refined.shape)?.constant_solver()?;
+        let variance =
+            |slopes: Vec<f64>| refined.correlation * dot(&slopes, &solver.solve(&slopes));
+        Ok([slopes, sum].map(|slopes| variance(slopes).max(refined.variance)))
     }
 }
 
