@@ -110,14 +110,14 @@ def test_frames_in_other_units_are_subtracted_without_a_word(caplog, unit):
 
 
 def test_subtract_refuses_an_absurd_flux_scale(monkeypatch):
-    subtract = PreparedReference.subtract
+    subtract = PreparedReference.with_findings
 
     def spoilt(*arguments, **options):
-        found = subtract(*arguments, **options)
+        found, fit = subtract(*arguments, **options)
         found.flux_scale *= 1e-3
-        return found
+        return found, fit
 
-    monkeypatch.setattr(PreparedReference, "subtract", spoilt)
+    monkeypatch.setattr(PreparedReference, "with_findings", spoilt)
     with pytest.raises(crowdia.FitError, match="flux scale"):
         crowdia.subtract(picture(STARS, 2.8, 1, SIZE), picture(STARS, 3.4, 2, SIZE))
 
