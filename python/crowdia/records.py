@@ -217,9 +217,9 @@ class KernelFit:
     #: Whether the background is a plane, and not a mesh.
     plane: bool
     local_scale: bool
-    flux_scale: float | None
+    flux_scale: float | None = None
     #: Whether a smooth kernel is fitted to stamps, each with a flux of its own.
-    few_stars: bool
+    few_stars: bool = False
 
 
 @dataclass(frozen=True)

@@ -133,15 +133,22 @@ def simulate(
     nights: Annotated[int, Option(min=1, help="The number of nights.")] = 4,
     variables: Annotated[int, Option(min=0, help="The number of variable stars.")] = 24,
     seed: o.Seed = 1,
+    supernova: Annotated[
+        bool,
+        Option("--supernova", help="A supernova among 14 stars, and another telescope's template."),
+    ] = False,
 ) -> None:
     """Write raw frames of a crowded field, with a table of its true variables."""
     from crowdia.simulate.campaign import Campaign
+    from crowdia.simulate.supernova import Supernova
 
     _require_own(output)
     with progress() as shown:
-        truth = Campaign(size, epochs, nights, variables, seed).write(output, shown)
+        scene = Supernova if supernova else Campaign
+        truth = scene(size, epochs, nights, variables, seed).write(output, shown)
     say(f"The frames are in {output / 'raw'}. The positions in {output / TRUTH} hold for:")
-    say(f"crowdia run {output / 'raw'} -o OUT --grid {output / truth.meta['grid']}")
+    template = f" --template {output / 'template.fits'}" if supernova else ""
+    say(f"crowdia run {output / 'raw'} -o OUT --grid {output / truth.meta['grid']}{template}")
 
 
 def validate(

@@ -70,7 +70,7 @@ class Surveyed(Result):
 
 
 @step(
-    version=3,
+    version=4,
     settings=("reference", "cosmics", "calibration.pattern_frames"),
     except_for=NOT_FOR_STACKS,
     writes=("{field}/{filter}/pattern.fits",),

@@ -53,6 +53,7 @@ pub fn detect(
 }
 
 #[pyfunction]
+#[pyo3(signature = (frame, fwhm, compact = false))]
 pub fn starlight<'py>(
     py: Python<'py>,
     frame: PyFrame,

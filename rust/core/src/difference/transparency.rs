@@ -233,8 +233,10 @@ impl Fit {
             let misses: Vec<_> = (0..ratios.len()).map(|i| (squares(i), known(i))).collect();
             let score;
             (scatter, score) = best_scatter(&misses);
-            for (trust, (square, known)) in trust.iter_mut().zip(misses) {
-                *trust = trust_in(square, known + scatter);
+            for ((trust, (square, known)), ratio) in trust.iter_mut().zip(misses).zip(ratios) {
+                // The variance that a miss implies is the star's own, however precise that is.
+                let more = (known + scatter) * (trust_in(square, known + scatter).recip() - 1.0);
+                *trust = 1.0 / (1.0 + more / (ratio.variance + scatter));
             }
             found = Some(Self { bumps, coefficients, solver, predictions, score, scatter });
         }
@@ -349,6 +351,15 @@ mod tests {
             let own = scale.plane(3.0)[at.unwrap_or([0, 0])];
             assert!((own / 0.9 - 1.0).abs() < 4.0 * 0.005 / 54f32.sqrt(), "{own}");
         }
+    }
+
+    #[test]
+    fn two_faint_stars_outvote_a_bright_one() {
+        let stars = [(20.0, 1.397, 0.0013), (105.0, 1.0, 0.0063), (30.0, 0.985, 0.0105)];
+        let ratios =
+            stars.map(|(x, ratio, error)| Ratio::new([x, x], ratio, error * error).unwrap());
+        let typical = Scale::fit(&ratios, (128, 128)).unwrap().typical;
+        assert!((typical - 0.996).abs() < 3.0 * 0.0054, "{typical}");
     }
 
     #[test]
