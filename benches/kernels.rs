@@ -43,6 +43,7 @@ fn subtraction(c: &mut Criterion) {
             local_scale: true,
             flux_scale: None,
             few_stars: false,
+            template: false,
         };
         ois::Subtractor::new(&reference, vec![], basis, options).unwrap()
     };

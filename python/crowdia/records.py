@@ -220,6 +220,8 @@ class KernelFit:
     flux_scale: float | None = None
     #: Whether a smooth kernel is fitted to stamps, each with a flux of its own.
     few_stars: bool = False
+    #: Whether the reference is a template, whose band may differ.
+    template: bool = False
 
 
 @dataclass(frozen=True)

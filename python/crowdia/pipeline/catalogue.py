@@ -27,6 +27,7 @@ from crowdia.pipeline.series import Series
 from crowdia.pipeline.subtract import DifferenceFile
 from crowdia.pipeline.tiles import Tiles
 from crowdia.records import Floats
+from crowdia.stages.align.register import probes
 from crowdia.stages.align.stars import find_stars
 from crowdia.stages.coadd.reference import Reference
 from crowdia.stages.variability.detect import detections
@@ -123,8 +124,9 @@ def find_sources(context: Context, series: Series, blocks: Blocks) -> Catalogue:
 
 def _comparison_stars(reference: Product) -> tuple[Floats, Floats]:
     """Their ranks in brightness rise as squares, since bright stars are few. Also the others of the
-    brightest."""
-    stars = find_stars(load_reference(reference).frame, AMONG).positions
+    brightest. Without a star, some places stand in."""
+    found = find_stars(load_reference(reference).frame, AMONG)
+    stars = found.positions if len(found) else probes(found.shape, 3)
     ranks = np.unique((np.linspace(0, 1, COMPARISON_STARS) ** 2 * (len(stars) - 1)).astype(int))
     return stars[ranks], stars[np.setdiff1d(np.arange(min(STARS, len(stars))), ranks)]
 

@@ -37,6 +37,10 @@ from crowdia.stopping import stop_if_asked
 
 #: The error of a faint source is the median at this many places along each axis.
 PLACES = 4
+STARLESS = Note(
+    "the reference has no star, so the PSF is a transient's own or a guess: fluxes are uncertain "
+    "by 10 to 30%, and a faint transient is found only with --positions"
+)
 #: References with their normal matrices, which a process builds once.
 _PREPARED = Cache(2)
 
@@ -62,6 +66,8 @@ class SubtractionResult(Result):
     hits: int = 0
     #: See `DifferenceNoise`.
     reference_share: float = 0.0
+    #: See `Mismatch`.
+    psf_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -152,7 +158,7 @@ class DifferenceFile:
 
     def make(self) -> SubtractionResult:
         image, difference, trails = self._subtracted()
-        quality = measure_quality(difference)
+        quality, record = measure_quality(difference), record_of(difference)
         points = measure_points(difference, probes(image.frame.shape, PLACES), np.empty((0, 2)))
         errors = points.error[point_flags(points) == 0]
         if self.storage.differences:
@@ -166,13 +172,14 @@ class DifferenceFile:
             blur=difference.blur,
             trails=trails,
             photon_err=float(np.median(errors)) if len(errors) else np.nan,
-            removed_by_sky_fit=_core.variance_removed_by_sky_fit(record_of(difference)),
+            removed_by_sky_fit=_core.variance_removed_by_sky_fit(record),
             pixel_scatter=quality.pixel_scatter,
             outliers=quality.outliers,
             patches=quality.patches,
             pulls=quality.pulls,
             hits=image.hits,
-            reference_share=record_of(difference).noise.reference_share,
+            reference_share=record.noise.reference_share,
+            psf_error=record.mismatch.psf_error if record.mismatch else 0.0,
         )
 
 
@@ -293,6 +300,8 @@ def _epoch(job: DifferenceFile, result: SubtractionResult, verdicts: Verdicts) -
         if result.hits:
             earlier = verdicts.on(file).metrics.cosmics or 0
             verdicts.measured(file, FrameMetrics(cosmics=earlier + result.hits))
+        if result.psf_error:
+            verdicts.note(file, STARLESS)
         if result.blur:
             verdicts.note(
                 file, Note("sharper than the reference, so it was smoothed before subtraction")

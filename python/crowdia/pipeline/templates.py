@@ -20,7 +20,7 @@ from crowdia.ingest.templates import Template, candidates, noise_beside
 from crowdia.io.changes import Stamp, stamp_of
 from crowdia.io.fits.hdus import File
 from crowdia.io.headers.describe import describe
-from crowdia.io.headers.rules import Input
+from crowdia.io.headers.rules import FileRule, Input
 from crowdia.pipeline.align import AlignedFrames
 from crowdia.pipeline.fields import FieldFrames
 from crowdia.pipeline.grid import FieldGrid
@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 
 #: Where Pan-STARRS names the band of a stack.
 FILTER_KEYWORDS = ["FPA.FILTER"]
+#: What holds for any template, whatever it is called.
+IMAGE = FileRule(kind="science", done=["bias", "dark", "flat"])
 IS_TEMPLATE = "it is the template, and so no epoch"
 
 
@@ -59,7 +61,7 @@ class KnownFile(Result):
 def find_templates(context: Context) -> Templates:
     """This comes early, so that a misspelt name costs no time."""
     rules = [rule for rule in context.config.input.files if rule.match != "*" or rule.where]
-    settings, found = Input(files=rules, keywords={"filter": FILTER_KEYWORDS}), {}
+    settings, found = Input(files=[IMAGE, *rules], keywords={"filter": FILTER_KEYWORDS}), {}
     for label, name in map(template_parts, context.config.reference.template):
         path = Path(name)
         known = _known(context, path, settings)
@@ -169,7 +171,9 @@ def place_templates(
             key = context.key(
                 template=template.digest,
                 noise=template.noise_digest,
-                rules=templates.settings.model_dump(mode="json")["files"],
+                rules=[
+                    rule.model_dump(mode="json", exclude_defaults=True) for rule in settings.files
+                ],
                 grid=grid,
                 wcs=on_grid.wcs,
             )

@@ -166,8 +166,9 @@ def _other_band(template: Mapping[str, Any] | None) -> str:
         return ""
     return (
         f"constant sources differ from {template['file']} by {template['excess_fraction']:.0%}, so "
-        "it seems to be of another band. A flux may be off by that share of the host's light "
-        "under it, and sources of odd colour pass for variables; use a template of the frames' band"
+        "it seems to be of another band, or to have no true star. A flux may be off by that share "
+        "of the host's light under it, and sources of odd colour pass for variables; use a "
+        "template of the frames' band"
     )
 
 

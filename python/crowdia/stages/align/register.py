@@ -4,8 +4,9 @@ The package works with the record `Warp`. `Transform` is its public form.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from crowdia import _core
 from crowdia.config.loading import ConfigLike, load_config
 from crowdia.errors import FitError, InputError, needing_memory
-from crowdia.frame import Frame, derived, meta_of, require_frame
+from crowdia.frame import Frame, cut, derived, meta_of, require_frame
 from crowdia.io.fits import cards
 from crowdia.io.headers import sky
 from crowdia.records import Floats, Shape, Stars, Warp
@@ -27,6 +28,8 @@ WITNESSES = 4
 #: Stars leave frames on the grid that their headers share if they are within three residuals of
 #: it, but between these limits [px].
 SAME_GRID = (0.05, 0.5)
+#: A large image is searched around a small one, with margins of these shares of that.
+MARGINS = (0.1, 1.0)
 #: The degree up to which a warp follows the distortion of a WCS.
 HIGHEST_DEGREE = 5
 
@@ -126,10 +129,45 @@ def register(frame: Frame, reference: Frame, *, config: ConfigLike = None) -> Tr
     settings = load_config(config).registration
     pair = require_frame(frame, "the frame"), require_frame(reference, "the reference")
     own, other = (cards.wcs_of(meta_of(one).cards) for one in pair)
-    stars, known = (find_stars(one, settings.stars) for one in pair)
-    transform = Transform(place(stars, known, settings.max_degree, own, other))
+    most, degree = settings.stars, settings.max_degree
+    near = (
+        stars_near(frame, other, reference.shape, most),
+        stars_near(reference, own, frame.shape, most),
+    )
+    transform = Transform(first_placed(zip(*near, strict=True), degree, own, other)[0])
     transform._from_shape = frame.shape
     return transform
+
+
+def stars_near(frame: Frame, wcs: str, shape: Shape, most: int) -> Iterator[Stars]:
+    """Three lists of the frame's stars, ever further around where another image of this `wcs` and
+    `shape` lies. Most stars of a survey's whole tile would be elsewhere, but a WCS may be off."""
+    warp = through_sky(cards.wcs_of(meta_of(frame).cards), frame.shape, wcs, shape)
+    whole, size = cache(partial(find_stars, frame, most)), frame.shape[::-1]
+    for margin in MARGINS:
+        corners = to_frame(warp, probes(shape, 16)) if warp else np.array([(0, 0), size])
+        more = margin * np.ptp(corners, axis=0)
+        ends = np.clip([corners.min(axis=0) - more, corners.max(axis=0) + more], 0, size)
+        (left, top), (right, bottom) = ends.astype(int).tolist()
+        if 0 < 2 * (right - left) * (bottom - top) < frame.data.size:
+            part = find_stars(cut(frame, slice(top, bottom), slice(left, right)), most)
+            yield replace(part, x=part.x + left, y=part.y + top, shape=frame.shape)
+        else:
+            yield whole()
+    yield whole()
+
+
+def first_placed(
+    lists: Iterable[tuple[Stars, Stars]], max_degree: int, own_wcs: str, known_wcs: str
+) -> tuple[Warp, Stars]:
+    """`place` for the first of these pairs that it succeeds with, and the frame's stars in that."""
+    failure = FitError()
+    for stars, known in lists:
+        try:
+            return place(stars, known, max_degree, own_wcs, known_wcs), stars
+        except FitError as error:
+            failure = error
+    raise failure
 
 
 def match(

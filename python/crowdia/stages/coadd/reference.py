@@ -20,7 +20,7 @@ from crowdia.stages.coadd.combine import MEDIAN, NO_CLIPPING, combine_stack
 from crowdia.stages.coadd.frame_stack import FrameStack
 from crowdia.stages.coadd.stack import match_fluxes, with_shared_errors
 from crowdia.stages.difference.psf import measure_psf
-from crowdia.stages.difference.subtract import PSF_STARS, PreparedReference
+from crowdia.stages.difference.subtract import PSF_STARS, TEMPLATE, PreparedReference
 
 #: A frame with less than this share of the median depth comes last, however sharp it is.
 SHALLOW = 0.5
@@ -33,8 +33,6 @@ SPOILT = 0.02
 SPOILT_WEIGHT = 1e-6
 #: If more than this share of the grid is in some frames but not in all, the seams are removed.
 SAME_COVER = 0.06
-#: The step that marks a reference from another telescope.
-TEMPLATE = "template"
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,16 @@ USUAL_BETA = 3.0
 #: The share of a star's flux that its own profile misjudges, since the kernel takes up some of its
 #: wings; and the share that a guessed PSF does.
 OWN_ERROR, GUESS_ERROR = 0.1, 0.3
+#: A kernel may leave this share of a galaxy's light, which is then no transient.
+LEFT = 0.1
 #: A field is crowded from this many listed sources in a square FWHM on.
 CROWDED = 0.01
 
 
 def few_stars(frame: Frame, sources: Stars) -> Stars | None:
     """The point sources among the `sources`, if they are too few to outvote galaxies and blends."""
-    if len(sources) * sources.fwhm**2 > CROWDED * frame.data.size:
+    density = len(sources) * sources.fwhm**2 / frame.data.size
+    if len(sources) >= _core.FEW_STARS and density > CROWDED:
         return None
     points = _core.point_sources(frame, sources)
     return points if len(points) < _core.FEW_STARS else None
@@ -38,10 +41,14 @@ def measure_psf(frame: Frame, stars: Stars, *, empirical: bool, of_reference: bo
         return Psf(moffat, np.zeros((1, 1, 1), np.float32), frame.shape, of_reference)
 
 
-def psf_of_transient(difference: Frame) -> tuple[Psf, float] | None:
+def psf_of_transient(difference: Frame, reference: Frame) -> tuple[Psf, float] | None:
     """The PSF of what has brightened, for a reference without stars, and the share by which it may
     misjudge a flux. None if nothing is bright enough."""
     points = _core.point_sources(difference, _core.find_stars(difference, 10))
+    x, y = np.rint(points.positions).astype(int).T
+    host = reference.data[y, x] - _core.levels(reference).median
+    new = difference.data[y, x] > LEFT * host
+    points = Stars.from_table(points.table[new], points.seeing, points.shape)
     try:
         psf = _core.measure_psf(difference, points, 0, False)
     except FitError:

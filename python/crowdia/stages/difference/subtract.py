@@ -49,8 +49,12 @@ SHARPER = 0.88
 #: If the reference has this many times less noise than a frame, its errors are too small to
 #: weight the fit.
 DEEPER = 16
+#: Without a star, a frame's seeing is taken as at most this many times the reference's.
+STARLESS = 1.5
 #: The stars from which the seeing and the PSF are measured.
 SEEING_STARS, PSF_STARS = 40, 400
+#: The step that marks a reference from another telescope.
+TEMPLATE = "template"
 
 
 class Difference:
@@ -176,6 +180,7 @@ class PreparedReference:
         self, frame: Frame, config: Config, stars: Stars | None = None, psf: Psf | None = None
     ) -> None:
         self.frame = frame_of(_core.sanitise(frame))
+        self._is_template = TEMPLATE in frame.steps
         self._stars, self._psf, self._settings = stars, psf, config.kernel
         self._own_psf = config.photometry.psf == "moffat"
         self._cores: dict[tuple[Basis, float], _core.Subtractor] = {}
@@ -212,6 +217,9 @@ class PreparedReference:
         """As `subtract`, with what else the fit has found."""
         sharpest = self.stars().fwhm
         seeing = Seeing(*(seeing or (sharpest, sharpest)))
+        if starless := self.few is not None and not len(self.few):
+            # The frame's is then a galaxy's too, and so wide a kernel would take up a transient.
+            seeing = Seeing(*np.minimum(seeing, STARLESS * sharpest).tolist())
         blur = 0.0 if self._own_psf else self._blur_for(frame, seeing)
         fwhm = float(np.hypot(seeing.fwhm, FWHM_PER_SIGMA * blur))
         basis = choose_basis(max(size_of(seeing), sharpest), sharpest, frame.shape, self._settings)
@@ -228,8 +236,8 @@ class PreparedReference:
         if self._own_psf:
             own = measure_psf(frame, find_stars(frame), empirical=False, of_reference=False)
             psf = partial(copy, own)
-        elif self.few is not None and not len(self.few):
-            own, error = psf_of_transient(left) or (self.psf(), GUESS_ERROR)
+        elif starless:
+            own, error = psf_of_transient(left, self.frame) or (self.psf(), GUESS_ERROR)
             psf, mismatch = partial(copy, own), replace(mismatch, psf_error=error)
         kernel = Kernel(
             found.kernel_planes, None if self._settings.smooth else self._tile, frame.shape
@@ -238,12 +246,13 @@ class PreparedReference:
 
     def doubt(self, found: _core.Subtracted) -> str:
         """Why the flux scale of a subtraction means little, if that is so."""
-        if self.few is None or self._settings.flux_scale or found.witnesses is None:
+        if self.few is None or self._settings.flux_scale or not self._settings.smooth:
             return ""
         mend = "give the frame's flux over the reference's as --flux-scale, or take a wider field"
-        if not len(self.few):
+        witnesses = found.witnesses or 0
+        if not len(self.few) and witnesses < 2:
             return f"the reference has no star to give the flux scale and the PSF; {mend}"
-        if len(self.few) == 1 and not found.witnesses:
+        if len(self.few) == 1 and not witnesses:
             return f"the flux scale rests on one star, whose own change it hides; {mend}"
         return ""
 
@@ -276,6 +285,7 @@ class PreparedReference:
                     local_scale=settings.local_scale,
                     flux_scale=settings.flux_scale,
                     few_stars=self.few is not None,
+                    template=self._is_template,
                 )
                 stars = (self.stars() if self.few is None else self.few).positions
                 self._cores[basis, least_error] = _core.Subtractor(self.frame, stars, basis, fit)

@@ -53,6 +53,7 @@ pub struct PyKernelFit {
     local_scale: bool,
     flux_scale: Option<f64>,
     few_stars: bool,
+    template: bool,
 }
 
 #[pyclass(frozen, get_all, module = "crowdia._core")]
@@ -92,6 +93,7 @@ impl Subtractor {
             local_scale: fit.local_scale,
             flux_scale: fit.flux_scale,
             few_stars: fit.few_stars,
+            template: fit.template,
         };
         let (reference, stars) = (reference.get()?, points(&stars)?);
         run(py, || ois::Subtractor::new(&reference, stars, basis.get()?, options)).map(Self)

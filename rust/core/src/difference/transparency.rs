@@ -10,7 +10,7 @@ use crate::align::register::Point;
 use crate::frame::{Window, nearest_pixel};
 use crate::numeric::linalg::{LeastSquares, Solver, dot};
 use crate::numeric::planes::Enlarged;
-use crate::numeric::stats::median_of;
+use crate::numeric::stats::{MEDIAN_CHI2, median_of};
 
 /// The bumps along each axis, and the RMS of their heights, that are tried.
 const GRIDS: [usize; 4] = [3, 5, 8, 12];
@@ -130,6 +130,24 @@ impl Scale {
         }
         let best = best.filter(|fit| fit.score > constant.score + EVIDENCE);
         Some(best.unwrap_or(constant).into_scale(ratios, dim))
+    }
+
+    /// If the stars scatter as their colours make them against another band: their mean, without
+    /// the outermost. A robust fit would settle on those of one colour, and on others in the next
+    /// frame. Colours are the same in every epoch, so they add nothing to the error.
+    pub fn of_colours(ratios: &[Ratio], dim: (usize, usize)) -> Option<Self> {
+        const FEWEST: usize = 5;
+        let mut plain: Vec<&Ratio> = ratios.iter().filter(|one| one.variance < 0.25 * FAINTEST * FAINTEST).collect();
+        plain.sort_by(|a, b| a.logarithm.total_cmp(&b.logarithm));
+        let middle = plain.get(plain.len() / 2).filter(|_| plain.len() >= FEWEST)?.logarithm;
+        let beyond = |one: &&Ratio| (one.logarithm - middle).powi(2) / MEDIAN_CHI2 - 4.0 * one.variance;
+        (median_of(plain.iter().map(beyond)) > ROUGH * ROUGH).then(|| {
+            let inner = &plain[plain.len() / FEWEST..plain.len() - plain.len() / FEWEST];
+            let mean = |of: fn(&&Ratio) -> f64| inner.iter().map(of).sum::<f64>() / inner.len() as f64;
+            let error = (mean(|one| one.variance) / inner.len() as f64).sqrt();
+            let map = Transparency::at_least(None, error as f32);
+            Self { typical: mean(|one| one.logarithm).exp(), map, stars: Vec::new(), dim }
+        })
     }
 
     /// The map at each pixel.

@@ -21,6 +21,8 @@ use pattern::{
 pub const AFFINE: usize = 6;
 /// Fewer leave a hint its rotation and scale, if they follow it to this many pixels.
 const AGREEMENT: f64 = 0.1;
+/// Sources whose widths differ by this factor are not one source in two seeings.
+const UNLIKE: f64 = 2.0;
 
 #[derive(Debug, Clone)]
 pub struct Registration {
@@ -76,6 +78,13 @@ pub fn register(
         };
         numbers.iter().map(pair).collect()
     };
+    // One pair proves nothing by its place, and may be a galaxy and its supernova.
+    if let [(i, j)] = numbers[..] {
+        let widths = frame[j].minor / (reference[i].minor * guess.pixel_area().sqrt());
+        if widths.ln().abs() > UNLIKE.ln() {
+            return Err(no_match());
+        }
+    }
     if numbers.len() < if hint.is_some() { AFFINE } else { 3 } {
         let shifted = shift_of(guess, &pairs(&numbers));
         if numbers.len() < 3 || shifted.residual < AGREEMENT {

@@ -3,7 +3,7 @@
 use ndarray::Array2;
 use rayon::prelude::*;
 
-use super::galaxies::{FEW, has_halo};
+use super::galaxies::{FEW, has_halo, is_plain, is_starlike_alone};
 use super::peaks::{spread_out, starlike};
 use super::seeing::{ALIKE, Source, Widths, seeing};
 use super::{Star, StarList};
@@ -12,8 +12,10 @@ use crate::frame::{Frame, Window, nearest_pixel};
 use crate::numeric::fit::{Gaussian, Shape, least_squares, samples};
 use crate::numeric::stats::{median_of, weighted_median};
 
-/// The FWHM of a well sampled star, in pixels.
-const SAMPLED: f64 = 2.0;
+/// The range of the FWHM that cameras are built for, in pixels.
+const SAMPLED: (f64, f64) = (2.0, 3.4);
+/// A lone source that is longer than this many times its width gives no seeing.
+const TRAILED: f64 = 1.4;
 
 /// Up to about `most` of the `peaks`, as far as they are as wide as the seeing.
 pub fn find(
@@ -50,17 +52,21 @@ pub fn find(
 }
 
 /// Among few sources, a galaxy has no vote. Without a star the seeing is unknown, and is taken as
-/// half of the sharpest galaxy's width: then no star is mistaken for a cosmic ray.
+/// half of the sharpest galaxy's width, within [`SAMPLED`]: then no star is mistaken for a cosmic ray.
 fn widths(frame: &Frame, sources: &[Source], undersampled: bool) -> Option<Widths> {
     if sources.len() >= FEW {
         return seeing(sources, false, undersampled);
     }
     let (galaxies, others): (Vec<Source>, Vec<Source>) =
         sources.iter().partition(|(star, _)| has_halo(frame, [star.x, star.y], star.major));
-    seeing(&others, true, undersampled).or_else(|| {
-        let Widths { usual, .. } = seeing(&galaxies, true, undersampled)?;
-        let sharpest = galaxies.iter().map(|(star, _)| star.minor).fold(usual, f64::min);
-        let guess = (0.5 * sharpest).max(sharpest.min(SAMPLED));
+    let plain: Vec<&Star> = others.iter().map(|one| &one.0).filter(|star| is_plain(star)).collect();
+    let doubted = matches!(plain[..], [lone] if !is_starlike_alone(frame, lone, TRAILED));
+    seeing(&others, true, undersampled).filter(|_| !doubted).or_else(|| {
+        let galaxies = if doubted { sources } else { &galaxies[..] };
+        let Widths { usual, .. } = seeing(galaxies, true, undersampled)?;
+        let plain = galaxies.iter().filter(|(star, _)| is_plain(star));
+        let sharpest = plain.map(|(star, _)| star.minor).fold(usual, f64::min);
+        let guess = (0.5 * sharpest).clamp(sharpest.min(SAMPLED.0), SAMPLED.1);
         Some(Widths { stars: (guess, guess), usual })
     })
 }

@@ -3,6 +3,7 @@
 use std::f64::consts::LN_2;
 
 use super::Star;
+use super::galaxies::{ROUND, is_plain};
 use crate::numeric::fit::Shape;
 use crate::numeric::stats::median_of;
 
@@ -56,14 +57,16 @@ pub fn seeing(sources: &[Source], few: bool, undersampled: bool) -> Option<Width
     let largest = others.iter().max_by_key(|group| group.len()).cloned().unwrap_or_default();
     // Blends of unresolved stars can outnumber the real ones, but are longer and fainter.
     let (length, flux) = (widths(&largest).0, third(&largest));
-    // A cosmic ray is far narrower than the other sources, or longer for its width.
-    let could_be_stars = |(major, minor): (f64, f64)| {
-        let breadth = widths(&largest).1;
-        minor > (0.5 * breadth).max(1.2 * UNDERSAMPLED)
-            && major / minor < ALIKE.exp() * length / breadth
+    // A cosmic ray is long for its width, or far narrower than a group of sources.
+    let could_be_stars = |group: &[&Star]| {
+        let ((major, minor), breadth) = (widths(group), widths(&largest).1);
+        let least = if largest.len() < 3 { 0.0 } else { 0.5 * breadth };
+        minor > least
+            && major / minor < ALIKE.exp() * (length / breadth).min(ROUND)
+            && is_plain(group[0])
     };
     let brightness = |group: &[&Star]| match group {
-        [first, ..] if few && group.len() < 3 && could_be_stars(widths(group)) => first.flux,
+        [first, ..] if few && group.len() < 3 && could_be_stars(group) => first.flux,
         _ => third(group),
     };
     let outshines =

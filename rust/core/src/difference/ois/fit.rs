@@ -6,7 +6,7 @@ use super::Subtractor;
 use super::kernel::Kernel;
 use super::normal::Site;
 use super::reject::{Leniency, clear_pixels};
-use super::solve::{Equations, Problem, Shape};
+use super::solve::{Equations, Problem, Shape, supported};
 use super::sparse::{Covariances, ORDERS, Refiner};
 use crate::align::register::Point;
 use crate::error::{Error, Result};
@@ -64,7 +64,6 @@ impl Subtractor {
             if self.has_stamps() || changed.iter().any(Option::is_some) {
                 let kept = changed.iter().zip(&whole).map(|(new, old)| new.as_ref().unwrap_or(old));
                 // If rejection has left too little, the kernel before is the best there is.
-
                 fit = self.solve(kept.flatten().collect(), max_degree, round > 0).unwrap_or(fit);
             }
         }
@@ -117,6 +116,11 @@ impl Subtractor {
             }
         }
         let refiner = refiner();
+        // Only stars show how a kernel varies. It would follow the colours of galaxies instead.
+        let starry = |tile: &&&Equations| {
+            self.stars.iter().any(|&star| self.stamp_of(star) == Some(tile.tile))
+        };
+        let most = if stamps { supported(most, tiles.iter().filter(starry).count()) } else { most };
         let (orders, most) = match (stamps && !basis.has_pixels(), flexible) {
             (false, _) => (&ORDERS[ORDERS.len() - 1..], most),
             (true, false) => (&ORDERS[..1], 0),

@@ -64,6 +64,8 @@ pub struct Options {
     pub flux_scale: Option<f64>,
     /// Whether stars are so few that a smooth kernel is fitted to stamps; see [`sparse`].
     pub few_stars: bool,
+    /// Whether the reference is from another telescope, and so perhaps of another band.
+    pub template: bool,
 }
 
 /// A scale that varies by more than this across the frame has disturbed the kernel's fit.
@@ -151,10 +153,13 @@ impl Subtractor {
         };
         let (dim, radius, degree) = (frame.dim(), Residuals::radius(fwhm), self.options.max_degree);
         let (mut fit, mut left, mut model, mut found) = attempt(&frame, degree)?;
+        let local = self.options.local_scale && self.options.flux_scale.is_none();
         // Of two stars neither outvotes the other, but galaxies may have.
         let outvoted = found.0.len() < 3 && fit.witnesses.is_some_and(|count| count >= 3);
-        let local = self.options.local_scale && self.options.flux_scale.is_none() && !outvoted;
-        let mut scale = Scale::fit(&found.0, dim).filter(|_| local);
+        let mut scale = Scale::fit(&found.0, dim).filter(|_| local && !outvoted);
+        if self.options.template && scale.as_ref().is_some_and(|scale| scale.map.range() == 0.0) {
+            scale = Scale::of_colours(&found.0, dim).or(scale);
+        }
         let mut first = None;
         if scale.as_ref().is_some_and(|scale| scale.map.range() > DISTURBING) {
             // A kernel that varies has hidden part of the cloud, by moving light into its wings.
@@ -231,6 +236,7 @@ mod tests {
             local_scale: true,
             flux_scale: None,
             few_stars: false,
+            template: false,
         }
     }
 

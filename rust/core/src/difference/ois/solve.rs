@@ -114,6 +114,11 @@ pub struct Problem<'a> {
     weights: Vec<f64>,
 }
 
+/// The highest degree, up to `most`, that has three of these many `tiles` for each of its terms.
+pub fn supported(most: usize, tiles: usize) -> usize {
+    (0..=most).rfind(|&degree| tiles >= 3 * term_count(degree)).unwrap_or(0)
+}
+
 impl<'a> Problem<'a> {
     /// There must be at least one tile.
     pub fn new(tiles: &'a [&'a Equations], basis: &'a Basis, shape: Shape<'a>) -> Result<Self> {
@@ -238,8 +243,7 @@ impl<'a> Problem<'a> {
     /// The degree, up to `most`, whose kernel best predicts tiles that it was not fitted to: k-fold
     /// cross-validation.
     pub fn best_degree(&self, most: usize) -> usize {
-        let most =
-            (0..=most).rfind(|&degree| self.tiles.len() >= 3 * term_count(degree)).unwrap_or(0);
+        let most = supported(most, self.tiles.len());
         if most == 0 || self.tiles.len() >= PLENTY * term_count(most) {
             return most;
         }
