@@ -137,13 +137,16 @@ impl Scale {
     /// frame. Colours are the same in every epoch, so they add nothing to the error.
     pub fn of_colours(ratios: &[Ratio], dim: (usize, usize)) -> Option<Self> {
         const FEWEST: usize = 5;
-        let mut plain: Vec<&Ratio> = ratios.iter().filter(|one| one.variance < 0.25 * FAINTEST * FAINTEST).collect();
+        let mut plain: Vec<&Ratio> =
+            ratios.iter().filter(|one| one.variance < 0.25 * FAINTEST * FAINTEST).collect();
         plain.sort_by(|a, b| a.logarithm.total_cmp(&b.logarithm));
         let middle = plain.get(plain.len() / 2).filter(|_| plain.len() >= FEWEST)?.logarithm;
-        let beyond = |one: &&Ratio| (one.logarithm - middle).powi(2) / MEDIAN_CHI2 - 4.0 * one.variance;
+        let beyond =
+            |one: &&Ratio| (one.logarithm - middle).powi(2) / MEDIAN_CHI2 - 4.0 * one.variance;
         (median_of(plain.iter().map(beyond)) > ROUGH * ROUGH).then(|| {
             let inner = &plain[plain.len() / FEWEST..plain.len() - plain.len() / FEWEST];
-            let mean = |of: fn(&&Ratio) -> f64| inner.iter().map(of).sum::<f64>() / inner.len() as f64;
+            let mean =
+                |of: fn(&&Ratio) -> f64| inner.iter().map(of).sum::<f64>() / inner.len() as f64;
             let error = (mean(|one| one.variance) / inner.len() as f64).sqrt();
             let map = Transparency::at_least(None, error as f32);
             Self { typical: mean(|one| one.logarithm).exp(), map, stars: Vec::new(), dim }

@@ -58,8 +58,7 @@ pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point]) -> Foun
     near.iter().for_each(|&position| search.mark(position, BLENDED * search.cube.fwhm));
     search.rounds(floor.max(STRONG), floor);
     let null = seed.map_or_else(Vec::new, |seed| {
-        // No source is taken around a ridge, so that is no noise either.
-        let left = search.sigmas().mapv(|sigmas| sigmas > STRONG) | &search.tried;
+        let left = search.no_noise();
         null::peaks(&search.cube, left.view(), seed)
     });
     search.rounds(floor, floor);
@@ -129,6 +128,26 @@ impl Search<'_> {
                 }
             }
         }
+    }
+
+    /// What still varies strongly, or is a ridge around which no source is taken. So are the skirts
+    /// of those and of the sources, such as a host's residual, which the null would count many times.
+    fn no_noise(&mut self) -> Array2<bool> {
+        let sigmas = self.sigmas();
+        let mut left = sigmas.mapv(|sigmas| sigmas > STRONG) | &self.tried;
+        let beside = |one: &Source| self.cube.around(one.position, BLENDED * self.cube.fwhm);
+        let mut open: Vec<[usize; 2]> =
+            self.sources.iter().flat_map(beside).map(|one| one.0).collect();
+        open.extend(left.indexed_iter().filter(|one| *one.1).map(|((y, x), _)| [y, x]));
+        while let Some(at) = open.pop() {
+            for next in Window::around(at, 1, left.dim()).pixels() {
+                if !left[next] && sigmas[next] > FAINTEST {
+                    left[next] = true;
+                    open.push(next);
+                }
+            }
+        }
+        left
     }
 
     /// The pulls of independent places all over the tile.
