@@ -97,6 +97,15 @@ def test_a_template_of_another_sky_or_none_at_all_is_refused(found, folder, tmp_
         assert error.value.path == template
 
 
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_an_empty_template_is_refused(found, folder, tmp_path, value):
+    image, header = fits.getdata(folder / "template.fits", header=True)
+    fits.writeto(empty := tmp_path / "empty.fits", np.full_like(image, value), header)
+    with pytest.raises(crowdia.InputError) as error:
+        crowdia.run(frames(folder, 0), tmp_path / "out", config={"reference.template": empty})
+    assert error.value.path == empty
+
+
 def test_a_field_without_stars_asks_for_the_flux_scale_and_is_right_with_it(tmp_path):
     scene = replace(SCENE, field_stars=0, galaxies=0, epochs=4, nights=4, transparency=(1, 1))
     with pytest.raises(crowdia.CrowdiaError, match="--flux-scale"):

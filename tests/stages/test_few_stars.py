@@ -90,6 +90,12 @@ def test_a_lone_star_draws_a_warning_unless_the_scale_is_given(caplog, tmp_path,
     assert point["flux"] == pytest.approx(2e5, rel=0.03)
 
 
+def test_a_galaxy_alone_is_no_star(caplog):
+    small = [galaxy(CENTRE, 2.5, 2e5, 0.5)]
+    crowdia.subtract(frame(1, small, Optics(2.6), depth=9), frame(2, small, Optics(3.2)))
+    assert "has no star" in caplog.text and "--flux-scale" in caplog.text
+
+
 def test_galaxies_that_outnumber_the_stars_do_not_make_the_psf():
     places = [(20, 60), (60, 20), (64, 100), (100, 70), (105, 108), (62, 60)]
     galaxies = [galaxy(np.array(at, float), 1.6, 2e4, angle) for angle, at in enumerate(places)]

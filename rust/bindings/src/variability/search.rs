@@ -93,7 +93,7 @@ pub fn search_tile<'py>(
         for (&position, flux) in added_at.iter().zip(added_flux.rows()) {
             cube.inject(position, &flux.to_vec())?;
         }
-        Ok(series::search(cube, floor, seed, &added_at))
+        Ok(series::search(cube, floor, seed, &added_at, tests.0.is_anchored()))
     })?;
     let row = |peak: Peak| {
         [

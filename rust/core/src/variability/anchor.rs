@@ -59,3 +59,19 @@ pub fn anchor(template: &Frame, difference: &Difference, fwhm: f64) -> Result<Fr
         [Array2::zeros(dim), &template.error * &factors, &template.white_error() * &factors];
     Ok(Frame::correlated(planes, template.mask.to_owned()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{plain_difference, star_field};
+
+    #[test]
+    fn errors_rise_along_a_seam_and_not_on_a_star() {
+        let mut frame = star_field(&[[100.0, 150.0, 3000.0]], 200, 3.0, 1);
+        frame.data.row_mut(60).mapv_inplace(|value| value + 20.0);
+        let difference = Difference { reference_share: 1.0, ..plain_difference(frame) };
+        let errors = anchor(&star_field(&[], 200, 3.0, 2), &difference, 3.0).unwrap().error;
+        assert!(errors.row(60).iter().all(|&error| error > 6.0));
+        assert_eq!(errors[[150, 100]], 3.0);
+    }
+}

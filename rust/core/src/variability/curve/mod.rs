@@ -51,6 +51,11 @@ pub struct Epochs {
 }
 
 impl Epochs {
+    /// Whether a template is among them.
+    pub fn is_anchored(&self) -> bool {
+        self.list.iter().any(|epoch| epoch.anchor)
+    }
+
     pub fn new(list: Vec<Epoch>) -> Result<Self> {
         let (band, time): (Vec<_>, Vec<_>) = list.iter().map(|one| (one.band, one.mjd)).unzip();
         let error: Vec<f64> =

@@ -48,8 +48,9 @@ pub struct Found {
 }
 
 /// The peaks of a tile whose contrast is above `floor`. The null is made only if there is a `seed`.
-/// If any positions are given as `near`, only their surroundings are searched.
-pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point]) -> Found {
+/// If any positions are given as `near`, only their surroundings are searched. The series
+/// is `anchored` if one of its epochs is a template.
+pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point], anchored: bool) -> Found {
     let none = Signal { test: Test::Scatter, chi2: Chi2::sum(0.0, 0.0) };
     let (signals, stale) =
         (Array2::from_elem(cube.dim(), none), Array2::from_elem(cube.dim(), near.is_empty()));
@@ -58,7 +59,12 @@ pub fn search(cube: Cube, floor: f32, seed: Option<u64>, near: &[Point]) -> Foun
     near.iter().for_each(|&position| search.mark(position, BLENDED * search.cube.fwhm));
     search.rounds(floor.max(STRONG), floor);
     let null = seed.map_or_else(Vec::new, |seed| {
-        let left = search.no_noise();
+        // No source is taken around a ridge, so that is no noise either.
+        let sigmas = search.sigmas();
+        let mut left = sigmas.mapv(|sigmas| sigmas > STRONG) | &search.tried;
+        if anchored {
+            search.add_hosts(&mut left, &sigmas);
+        }
         null::peaks(&search.cube, left.view(), seed)
     });
     search.rounds(floor, floor);
@@ -130,11 +136,9 @@ impl Search<'_> {
         }
     }
 
-    /// What still varies strongly, or is a ridge around which no source is taken. So are the skirts
-    /// of those and of the sources, such as a host's residual, which the null would count many times.
-    fn no_noise(&mut self) -> Array2<bool> {
-        let sigmas = self.sigmas();
-        let mut left = sigmas.mapv(|sigmas| sigmas > STRONG) | &self.tried;
+    /// Adds the residuals that touch a source or what is `left`. A template leaves one of each host,
+    /// which is no noise, and which the null would count many times.
+    fn add_hosts(&self, left: &mut Array2<bool>, sigmas: &Array2<f32>) {
         let beside = |one: &Source| self.cube.around(one.position, BLENDED * self.cube.fwhm);
         let mut open: Vec<[usize; 2]> =
             self.sources.iter().flat_map(beside).map(|one| one.0).collect();
@@ -147,7 +151,6 @@ impl Search<'_> {
                 }
             }
         }
-        left
     }
 
     /// The pulls of independent places all over the tile.
@@ -213,6 +216,10 @@ mod tests {
 
     /// The search of a series with these `stars` in each epoch. The error of a flux is 13.5.
     fn searched(stars: impl Fn(usize) -> Vec<[f64; 3]>) -> Found {
+        searched_as(stars, false)
+    }
+
+    fn searched_as(stars: impl Fn(usize) -> Vec<[f64; 3]>, anchored: bool) -> Found {
         let moffat = Moffat::round(0.0, 1.0, 0.0, 0.0, 3.0, 50.0);
         let psf = Psf::from_moffat(moffat, (SIZE, SIZE)).unwrap();
         let map = |epoch: usize| {
@@ -234,6 +241,7 @@ mod tests {
             5.0,
             Some(1),
             &[],
+            anchored,
         )
     }
 
@@ -272,6 +280,17 @@ mod tests {
         let Found { peaks, .. } = searched(|epoch| streak(epoch).collect());
         // Its ends have nothing beyond them.
         assert!(peaks.iter().all(|one| !(16.0..48.0).contains(&one.position[0])), "{peaks:?}");
+    }
+
+    #[test]
+    fn a_host_under_a_strong_source_is_not_in_the_null_of_a_template() {
+        let host = (0..30).map(|i| [22.0 + f64::from(i), 30.0, -17.0]);
+        let sources: Vec<_> = host.chain([[20.0, 30.0, 400.0]]).collect();
+        let highest = |anchored| {
+            let stars = |epoch| if epoch == 7 { sources.clone() } else { Vec::new() };
+            searched_as(stars, anchored).null.iter().map(|one| one.contrast).fold(0.0, f32::max)
+        };
+        assert!(highest(true) < 4.8 && highest(false) > 4.8, "{}", highest(false));
     }
 
     #[test]
