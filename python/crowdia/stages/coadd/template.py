@@ -3,6 +3,7 @@
 import numpy as np
 
 from crowdia import _core
+from crowdia.errors import InputError
 from crowdia.frame import Frame, derived, meta_of
 from crowdia.io.fits import cards
 from crowdia.records import Warp
@@ -19,6 +20,9 @@ def template_on_grid(
     template: Frame, grid: FrameStars, sharpest: float, max_degree: int
 ) -> tuple[Reference, Warp]:
     """The reference, and the warp that has made it. `sharpest` is the frames' best FWHM."""
+    values = template.data[template.usable]
+    if not values.size or values.min() == values.max():
+        raise InputError("it is empty; a survey gives such a cutout where it has no data")
     lists = (
         (own, grid.stars) for own in stars_near(template, grid.wcs, grid.stars.shape, PSF_STARS)
     )

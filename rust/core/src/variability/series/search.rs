@@ -284,13 +284,13 @@ mod tests {
 
     #[test]
     fn a_host_under_a_strong_source_is_not_in_the_null_of_a_template() {
-        let host = (0..30).map(|i| [22.0 + f64::from(i), 30.0, -17.0]);
+        let host = (0..10).map(|i| [25.0 + f64::from(i), 30.0, -20.0]);
         let sources: Vec<_> = host.chain([[20.0, 30.0, 400.0]]).collect();
         let highest = |anchored| {
             let stars = |epoch| if epoch == 7 { sources.clone() } else { Vec::new() };
             searched_as(stars, anchored).null.iter().map(|one| one.contrast).fold(0.0, f32::max)
         };
-        assert!(highest(true) < 4.8 && highest(false) > 4.8, "{}", highest(false));
+        assert!(highest(true) < 4.8 && highest(false) > 4.8, "{:?}", [true, false].map(highest));
     }
 
     #[test]
