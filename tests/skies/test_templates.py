@@ -12,7 +12,7 @@ import crowdia
 from benches.supernova import outcome
 from crowdia.config.spans import span_of
 from crowdia.ingest.templates import Template, band_of, candidates
-from crowdia.simulate.supernova import Supernova
+from crowdia.simulate.supernova import Supernova, Survey
 
 SCENE = Supernova(size=160, epochs=6, nights=6, galaxies=2, calibrations=3, psf_variation=0.0)
 QUICK = {"photometry.depth_frames": 0, "output.report": False}
@@ -106,12 +106,18 @@ def test_an_empty_template_is_refused(found, folder, tmp_path, value):
     assert error.value.path == empty
 
 
-def test_a_field_without_stars_asks_for_the_flux_scale_and_is_right_with_it(tmp_path):
-    scene = replace(SCENE, field_stars=0, galaxies=0, epochs=4, nights=4, transparency=(1, 1))
+STARLESS = replace(SCENE, field_stars=0, galaxies=0, epochs=4, nights=4, transparency=(1, 1))
+
+
+@pytest.mark.parametrize("scale_is_known", [False, True])
+def test_a_field_without_stars_is_right_within_its_errors(tmp_path, scale_is_known):
+    pulls = outcome(STARLESS, tmp_path, scale_is_known).pulls
+    assert len(pulls) >= 3 and np.abs(pulls).max() < 3.5
+
+
+def test_a_host_too_faint_to_give_the_flux_scale_asks_for_it(tmp_path):
     with pytest.raises(crowdia.CrowdiaError, match="--flux-scale"):
-        outcome(scene, tmp_path / "a")
-    given = outcome(scene, tmp_path / "b", scale_is_known=True)
-    assert len(given.pulls) >= 3 and np.abs(given.pulls).max() < 3.5
+        outcome(replace(STARLESS, survey=Survey(noise=300.0)), tmp_path)
 
 
 @pytest.mark.parametrize("setting", [{"frames": "*_000[01].fits"}, {"dates": "..2024-09-19"}])
