@@ -22,8 +22,10 @@ CROWDED = 0.01
 
 def few_stars(frame: Frame, sources: Stars) -> Stars | None:
     """The point sources among the `sources`, if they are too few to outvote galaxies and blends."""
-    density = len(sources) * sources.fwhm**2 / frame.data.size
-    if len(sources) >= _core.FEW_STARS and density > CROWDED:
+    count = len(sources)
+    # A few sources prove a crowd only by two errors of their number.
+    proven = count if count >= _core.FEW_STARS else count - 2 * count**0.5
+    if proven * sources.fwhm**2 > CROWDED * frame.data.size:
         return None
     points = _core.point_sources(frame, sources)
     return points if len(points) < _core.FEW_STARS else None
